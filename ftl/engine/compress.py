@@ -16,22 +16,25 @@ import numpy as np
 from ftl.core.arrays import Numbers
 from ftl.core.buffers import block_views
 from ftl.core.runtime import Future, Lane, Runtime, Signal
-from ftl.core.units import BLOCK_BYTES
+from ftl.core.units import BLOCK_BYTES, divide_up
 from ftl.engine.staging import Staged, Staging
 from ftl.engine.waiting import COMPRESSING, WaitingBlocks
 from ftl.format.checksums import Checksums
 from ftl.format.codecs import CODECS, Codec, look_compressible, looks_compressible
-from ftl.format.frames import ZEROES_FORM, Forms, pack
+from ftl.format.frames import SAVED_BYTES, ZEROES_FORM, Forms, pack
 from ftl.map.leaf import CHECKSUM
 
 log = logging.getLogger(__name__)
 
 _INLINE_BLOCKS = 48
-#: A long batch is taken for noise if hardly any of every seventh block looks compressible.
-_PROBE_STEP, _LEAST_PROBES, _LEAST_SHARE = 7, 128, 1 / 64
 _BLOCKS_PER_JOB = 512
-#: After a whole job has saved nothing, a batch gets none unless one of so many blocks shrinks.
-_TRIALS = 16
+#: A few frames among raw blocks slow down sealing, cleaning and reading all of them. So a batch
+#: that would shrink by less than this stays as it is.
+_LEAST_SAVING = 1 / 64
+#: A long batch is judged by every seventh block.
+_PROBE_STEP, _LEAST_PROBES = 7, 128
+#: A few are tried first where less than this share looks compressible, or a job has saved nothing.
+_SURE_SHARE, _TRIALS = 1 / 4, 16
 _ZEROES = bytes(BLOCK_BYTES)
 _ZEROES_CHECKSUM = Checksums.one(_ZEROES)
 _Packed = tuple[list[int], list[bytes]]
@@ -72,18 +75,13 @@ class Compressor:
             zeroes[zeroes] = ~payloads[slots[zeroes]].view(np.uint64).any(axis=1)
             waiting.regroup(slots[zeroes], waiting.stream.take(slots[zeroes]), ZEROES_FORM)
             slots = slots[~zeroes]
-        probes = slots[::_PROBE_STEP]
-        if (
-            len(probes) > _LEAST_PROBES
-            and not self._thorough
-            and look_compressible(payloads, probes).mean() < _LEAST_SHARE
-        ):
-            return
-        slots = slots[look_compressible(payloads, slots)]
-        if self._in_vain and len(slots) > _INLINE_BLOCKS and not self._thorough:
-            if not any(self._pack(self._codec, slots[:: len(slots) // _TRIALS])[0]):
+        probes = slots[::_PROBE_STEP] if len(slots) > _PROBE_STEP * _LEAST_PROBES else slots
+        likely = probes[look_compressible(payloads, probes)]
+        if len(slots) > _INLINE_BLOCKS and not self._thorough:
+            if not self._pays(self._codec, likely, len(likely) / len(probes)):
                 return
             self._in_vain = False
+        slots = likely if probes is slots else slots[look_compressible(payloads, slots)]
         for start in range(0, len(slots), _BLOCKS_PER_JOB):
             part = slots[start : start + _BLOCKS_PER_JOB]
             streams = waiting.stream.take(part).astype(np.int64)
@@ -109,6 +107,15 @@ class Compressor:
             is_zeroes = checksum == _ZEROES_CHECKSUM and bytes(views[slot]) == _ZEROES
             forms[index], frames[index] = (ZEROES_FORM, b"") if is_zeroes else (form, frame)
         return (np.array(forms, np.uint16), frames) if any(forms) else None
+
+    def _pays(self, codec: Codec, likely: Numbers, share: float) -> bool:
+        """Whether to compress a batch of which this share looks as compressible as these."""
+        if share < _LEAST_SAVING:
+            return False
+        if share >= _SURE_SHARE and not self._in_vain:
+            return True
+        forms, _ = self._pack(codec, likely[:: divide_up(len(likely), _TRIALS)])
+        return bool(share * SAVED_BYTES.take(forms).mean() >= _LEAST_SAVING * BLOCK_BYTES)
 
     def _pack(self, codec: Codec, slots: Numbers) -> _Packed:
         """From a copy, because a slot whose block is outdated meanwhile may be filled anew."""

@@ -8,7 +8,16 @@ from ftl.format.codecs import CODECS, RAW, ZEROES
 from ftl.format.frames import MOST_LISTED
 from ftl.map.leaf import ADDRESS
 from tests.ftl.cache.rig import CachedHarness
-from tests.ftl.compression.rig import SMALL, WIDE, Volume, every_codec, mixed, noise, zeroes
+from tests.ftl.compression.rig import (
+    SMALL,
+    WIDE,
+    Volume,
+    barely_compressible,
+    every_codec,
+    mixed,
+    noise,
+    zeroes,
+)
 from tests.ftl.harness import BLOCK
 from tests.rigs.contents import text
 
@@ -44,6 +53,17 @@ def test_data_that_only_looks_compressible_is_soon_left_alone(monkeypatch):
     assert sum(tried) < 220 and volume.codecs(0, 200) == {RAW}
     volume.flushed_bytes(0, text(volume.random, 200))
     assert volume.codecs(0, 200) == {zstd.number} and volume.is_intact()
+
+
+@pytest.mark.parametrize(
+    ("kind", "count", "compressed"),
+    [(barely_compressible, 10, False), (text, 1, False), (text, 10, True)],
+)
+def test_a_batch_is_compressed_if_it_shrinks_by_a_sixty_fourth(kind, count, compressed):
+    volume = Volume(WIDE)
+    volume.flushed_bytes(0, kind(volume.random, count) + noise(volume.random, 200 - count))
+    assert (RAW not in volume.codecs(0, count)) == compressed
+    assert volume.codecs(count, 200) == {RAW} and volume.is_intact()
 
 
 @every_codec
