@@ -39,9 +39,16 @@ class Device(ABC):
         """Like `read`, but only if that takes no waiting. Never raises."""
         return False
 
-    def try_read_each(self, offsets: list[int], blocks: list[list[memoryview]]) -> bool:
-        """`try_read` for several runs of single blocks, up to the first that fails."""
-        return all(map(self.try_read, offsets, blocks))
+    def try_read_each(
+        self, offsets: Numbers, lengths: Numbers, buffer: memoryview, starts: Numbers
+    ) -> bool:
+        """`try_read` for several pieces, each to its start in the buffer, until one fails."""
+        pieces = zip(offsets.tolist(), starts.tolist(), (starts + lengths).tolist(), strict=True)
+        return all(self.try_read(offset, (buffer[start:end],)) for offset, start, end in pieces)
+
+    def gathers(self) -> bool:
+        """Whether `try_read_each` would now be one call, which a worker can make unhindered."""
+        return False
 
     def prefetch(self, offset: int, length: int) -> None:  # noqa: B027
         """Start reading a range, so that the reads that follow overlap. Never raises."""

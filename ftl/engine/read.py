@@ -64,6 +64,7 @@ class Reader:
         self._marks, self._mask = self._staging.index.marks, self._staging.index.mask
         self._batcher = ReadBatcher(self._device, self._runtime, Lane.READ)
         self._warm = WarmReader(self._device, self._checksums)
+        self._workers_warm = WarmReader(self._device, self._checksums)
         self._ahead = ReadAhead(self._device, self._map, self._runtime)
         # In order, since a set would make runs differ with the addresses of its members.
         self._in_flight: dict[Future[Any], None] = {}
@@ -94,6 +95,8 @@ class Reader:
             aligned = length == BLOCK_BYTES and not offset % BLOCK_BYTES and entries is None
             if aligned and (block := await self._read_block(offset >> BLOCK_SHIFT)):
                 return block
+            if entries is None and (gathered := await self._gather(offset, length)):
+                return gathered
             plan = self._plan(offset, length, entries)
         except CorruptError as error:
             self._warn("reading the map failed: %s", error)
@@ -185,6 +188,20 @@ class Reader:
             result = bytearray(block_in(result, 0, word) or b"")
         return result if result and self._checksums.one(result) == checksum else None
 
+    async def _gather(self, offset: int, length: int) -> bytearray | None:
+        """What `try_range` leaves to a worker, which reads while the last reply is sent."""
+        if length > INLINE_BYTES or not self._device.gathers():
+            return None
+        first, end = offset >> BLOCK_SHIFT, divide_up(offset + length, BLOCK_BYTES)
+        if not self._warm.is_for_worker(entries := self._map.get_range(first, end)):
+            return None
+        # Their slots may be used again meanwhile.
+        staged = {at: bytes(block) for at, block in self._staging.contents(first, end).items()}
+        with self.holding():
+            job = partial(self._workers_warm.try_read, entries, staged)
+            buffer = await self._runtime.run(Lane.GATHER, job)
+        return buffer and cut(buffer, offset, length)
+
     def _failed(self, offset: int, length: int, failure: Exception) -> OSError:
         self._warn("reading %d bytes at %d failed: %s", length, offset, failure)
         return OSError(errno.EIO, f"the data device failed a read: {failure}")
@@ -197,7 +214,9 @@ class Reader:
         first, end = offset >> BLOCK_SHIFT, divide_up(offset + length, BLOCK_BYTES)
         staged = {}
         if entries is None:
-            entries, staged = self._map.get_range(first, end), self._staging.contents(first, end)
+            if self._warm.is_for_worker(entries := self._map.get_range(first, end)):
+                return None
+            staged = self._staging.contents(first, end)
         buffer = self._warm.try_read(entries, staged)
         return buffer and cut(buffer, offset, length)
 

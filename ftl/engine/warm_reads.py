@@ -1,4 +1,4 @@
-"""Reads a range on the engine's own thread, if the device has all of it without waiting.
+"""Reads a range if the device has all of it without waiting. A reader serves one thread.
 
 Blocks go from the device straight to their places in the result. No Python code runs for a block
 unless it is compressed or staged.
@@ -6,6 +6,7 @@ unless it is compressed or staged.
 
 import sys
 from collections import deque
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -19,7 +20,9 @@ from ftl.map.leaf import ADDRESS, CHECKSUM, FRAME, ZERO
 
 #: More would hold up the event loop.
 _MOST_FRAMES = 256
-_KEPT_BUFFERS = 4
+#: A read in so many pieces takes several times as long as handing it to a worker.
+_MANY_PIECES = 128
+_KEPT_BUFFERS = 8
 _ZEROES = bytes(BLOCK_BYTES)
 
 
@@ -43,7 +46,7 @@ class WarmReader:
         self._results: deque[_Blocks] = deque(maxlen=_KEPT_BUFFERS)
         self._packed = _Blocks(0)
 
-    def try_read(self, entries: Entries, staged: dict[int, Buffer]) -> bytearray | None:
+    def try_read(self, entries: Entries, staged: Mapping[int, Buffer]) -> bytearray | None:
         """`staged` blocks replace their entries. None if a block is cold or fails its checksum."""
         result = self._unused(len(entries))
         views, addresses, words = result.views, entries[:, ADDRESS], entries[:, FRAME]
@@ -52,19 +55,27 @@ class WarmReader:
             mapped[list(staged)] = False
         places = (mapped & (words == 0)).nonzero()[0]
         if len(places) == len(views):
-            if not self._fill(views, addresses):
+            if not self._fill(result, places, addresses):
                 return None
         else:
             framed = (mapped & (words > ZEROES_FORM)).nonzero()[0]
             if not (
                 self._unpack(_chosen(views, framed), addresses.take(framed), words.take(framed))
-                and self._fill(_chosen(views, places), addresses.take(places))
+                and self._fill(result, places, addresses.take(places))
             ):
                 return None
             for place in (~mapped | (words == ZEROES_FORM)).nonzero()[0].tolist():
                 views[place][:] = staged.get(place, _ZEROES)
         wrong = self._checksums.many(views) != entries[:, CHECKSUM]
         return None if np.count_nonzero(wrong & mapped) else result.buffer
+
+    def is_for_worker(self, entries: Entries) -> bool:
+        """Whether these take long, and little of that time needs the GIL."""
+        if len(entries) < _MANY_PIECES:
+            return False
+        addresses = entries[:, ADDRESS]
+        apart = (addresses[1:] - addresses[:-1] > 1) & (entries[1:, FRAME] == 0)
+        return int(np.count_nonzero(apart)) >= _MANY_PIECES and self._device.gathers()
 
     def _unused(self, count: int) -> _Blocks:
         for result in self._results:
@@ -73,14 +84,21 @@ class WarmReader:
         self._results.append(result := _Blocks(count))
         return result
 
-    def _fill(self, views: list[memoryview], addresses: Entries | Numbers) -> bool:
-        if not len(addresses):
+    def _fill(self, blocks: _Blocks, places: Numbers, addresses: Entries | Numbers) -> bool:
+        """The places rise."""
+        if not len(places):
             return True
-        cuts = ((addresses[1:] - addresses[:-1] != 1).nonzero()[0] + 1).tolist()
-        starts, stops = [0, *cuts], [*cuts, len(addresses)]
-        offsets = [address << BLOCK_SHIFT for address in addresses.take(starts).tolist()]
-        runs = list(map(views.__getitem__, map(slice, starts, stops)))
-        return self._device.try_read_each(offsets, runs)
+        offsets, starts = addresses.astype(np.int64) << BLOCK_SHIFT, places << BLOCK_SHIFT
+        edges = np.ones(len(places) + 1, bool)
+        edges[1:-1] = offsets[1:] - offsets[:-1] != BLOCK_BYTES
+        if places.item(-1) >= len(places):
+            edges[1:-1] |= starts[1:] - starts[:-1] != BLOCK_BYTES
+        cuts = edges.nonzero()[0]
+        firsts = cuts[:-1]
+        lengths, buffer = cuts[1:] - firsts << BLOCK_SHIFT, memoryview(blocks.buffer)
+        return self._device.try_read_each(
+            offsets.take(firsts), lengths, buffer, starts.take(firsts)
+        )
 
     def _unpack(self, views: list[memoryview], addresses: Entries, words: Entries) -> bool:
         if not 0 < len(views) <= _MOST_FRAMES:
@@ -89,7 +107,7 @@ class WarmReader:
         wanted = distinct(np.append(addresses, addresses[spills] + 1).astype(np.int64))
         if len(wanted) > len(self._packed.views):
             self._packed = _Blocks(len(wanted))
-        if not self._fill(self._packed.views, wanted):
+        if not self._fill(self._packed, np.arange(len(wanted)), wanted):
             return False
         stored, starts = self._packed.buffer, wanted.searchsorted(addresses) << BLOCK_SHIFT
         for view, start, word in zip(views, starts.tolist(), words.tolist(), strict=True):

@@ -1,0 +1,83 @@
+"""Reading many pieces of a file at once, with the kernel's help and without."""
+
+import os
+from contextlib import closing
+from random import Random
+
+import numpy as np
+import pytest
+
+from ftl.core.units import BLOCK_BYTES, MIB
+from ftl.devices import gather
+from ftl.devices.file import FileDevice
+from ftl.volume.api import Volume
+
+CONTENTS = Random(1).randbytes(4 * MIB)
+#: Numbers that no kernel has a call for.
+REFUSED = gather._Calls(*[100_000] * 4)
+
+
+@pytest.fixture(params=["as it is", "unknown machine", "refused"])
+def kernel(request, monkeypatch):
+    if request.param != "as it is":
+        monkeypatch.setattr(gather, "_CALLS", REFUSED if request.param == "refused" else None)
+    return request.param
+
+
+@pytest.fixture
+def device(tmp_path):
+    (tmp_path / "data").write_bytes(CONTENTS)
+    with closing(FileDevice(tmp_path / "data")) as device:
+        if not device.try_read(0, [bytearray(BLOCK_BYTES)]):
+            pytest.skip("this file system cannot read without waiting")
+        yield device
+
+
+def pieces(seed, count):
+    """Of one or two blocks each, with a block between them in the buffer."""
+    random = np.random.default_rng(seed)
+    lengths = random.integers(1, 3, count) * BLOCK_BYTES
+    starts = (lengths + BLOCK_BYTES).cumsum() - lengths
+    offsets = random.integers(0, len(CONTENTS) // BLOCK_BYTES - 1, count) * BLOCK_BYTES
+    return offsets, lengths, memoryview(bytearray(starts[-1] + lengths[-1])), starts
+
+
+@pytest.mark.parametrize("count", [1, 30, gather.MOST_PIECES, gather.MOST_PIECES + 1])
+def test_each_piece_goes_to_its_place(kernel, device, count):
+    for seed in range(3):
+        offsets, lengths, buffer, _ = asked = pieces(seed, count)
+        assert device.try_read_each(*asked)
+        assert buffer == b"".join(
+            bytes(BLOCK_BYTES) + CONTENTS[offset : offset + length]
+            for offset, length in zip(offsets, lengths, strict=True)
+        )
+    assert device.gathers() == (kernel == "as it is" and bool(gather._CALLS) and count > 1)
+
+
+def test_a_miss_fails_the_read_and_ends_gathering_until_the_next_hit(kernel, device):
+    assert device.try_read_each(*pieces(0, 100))
+    gathered = device.gathers()
+    os.truncate(device.path, 2 * MIB)
+    assert not device.try_read_each(*pieces(0, 100))
+    assert not device.gathers()
+    device.write(0, [CONTENTS])
+    assert device.try_read_each(*pieces(0, 100))
+    assert device.gathers() == gathered
+
+
+def test_the_kernel_is_never_pointed_outside_the_buffer():
+    offsets, lengths, buffer, starts = pieces(0, 100)
+    with pytest.raises(ValueError, match="outside its buffer"):
+        gather.Gatherer(-1).try_read(offsets, lengths, buffer[:-1], starts)
+
+
+def test_a_volume_written_at_random_reads_back_in_order(kernel, tmp_path):
+    count = len(CONTENTS) // BLOCK_BYTES
+    with Volume.create(tmp_path, "16M") as volume:
+        for index, block in enumerate(Random(2).sample(range(count), count)):
+            volume.write(block * BLOCK_BYTES, CONTENTS[block * BLOCK_BYTES :][:BLOCK_BYTES])
+            if index % 16 == 0:
+                volume.flush()
+        for length in (MIB, MIB // 4, 2 * MIB - 5000):
+            for offset in range(0, len(CONTENTS) - length + 1, length):
+                assert volume.read(offset, length) == CONTENTS[offset : offset + length]
