@@ -17,7 +17,7 @@ import numpy as np
 from ftl.core.arrays import Floats, Numbers
 from ftl.placement.base import History, Placement, Surroundings
 
-_WIDE_BOUNDS = (1 / 256, 1 / 32, 1 / 8, 1 / 2, 1, 2, 6)
+_WIDE_BOUNDS = (1 / 256, 1 / 32, 1 / 8, 1 / 2, 1, 2, 5)
 _NARROW_BOUNDS = (1 / 8, 1 / 4, 1 / 2, 1, 2, 4)
 _COARSE_BOUNDS = (1 / 8, 1)
 _MANY_SEGMENTS = 1024

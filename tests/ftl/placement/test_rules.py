@@ -19,7 +19,7 @@ def rewritten(rig, interval, times, block=0):
 
 @pytest.mark.parametrize("volume_blocks", [1 << 16, 1 << 29])
 def test_interval_has_a_stream_on_each_side_of_each_bound(volume_blocks):
-    for stream, passes in enumerate([1 / 256, 1 / 32, 1 / 8, 1 / 2, 1, 2, 6]):
+    for stream, passes in enumerate([1 / 256, 1 / 32, 1 / 8, 1 / 2, 1, 2, 5]):
         for share, expected in (0.9, stream), (1.1, stream + 1):
             rig = Rig("interval", volume_blocks)
             assert rewritten(rig, share * passes * volume_blocks, 4) == [7, *[expected] * 3]
