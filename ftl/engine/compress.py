@@ -27,6 +27,8 @@ from ftl.map.leaf import CHECKSUM
 log = logging.getLogger(__name__)
 
 _INLINE_BLOCKS = 48
+#: From this many blocks on, NumPy guesses faster than a loop does.
+_GUESSED_TOGETHER = 12
 _BLOCKS_PER_JOB = 512
 #: A few frames among raw blocks slow down sealing, cleaning and reading all of them. So a batch
 #: that would shrink by less than this stays as it is.
@@ -97,8 +99,7 @@ class Compressor:
         if not self._codec:
             return None
         views = self._staging.views
-        tried = [at for at, (_, slot, _) in enumerate(staged) if looks_compressible(views[slot])]
-        if not tried:
+        if not (tried := self._likely([slot for _, slot, _ in staged])):
             return None
         forms, frames = [0] * len(staged), [b""] * len(staged)
         packed = pack(self._codec, [views[staged[index][1]] for index in tried], self._volume_id)
@@ -107,6 +108,13 @@ class Compressor:
             is_zeroes = checksum == _ZEROES_CHECKSUM and bytes(views[slot]) == _ZEROES
             forms[index], frames[index] = (ZEROES_FORM, b"") if is_zeroes else (form, frame)
         return (np.array(forms, np.uint16), frames) if any(forms) else None
+
+    def _likely(self, slots: list[int]) -> list[int]:
+        """The indices of those that look compressible."""
+        if len(slots) < _GUESSED_TOGETHER:
+            views = self._staging.views
+            return [at for at, slot in enumerate(slots) if looks_compressible(views[slot])]
+        return look_compressible(self._staging.payloads, np.array(slots)).nonzero()[0].tolist()
 
     def _pays(self, codec: Codec, likely: Numbers, share: float) -> bool:
         """Whether to compress a batch of which this share looks as compressible as these."""

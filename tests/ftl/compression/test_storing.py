@@ -85,6 +85,18 @@ def test_a_small_flush_shares_a_page_with_its_summary(codec):
     volume.verify()
 
 
+@pytest.mark.parametrize("count", [2, 10, 12, 30])
+def test_a_small_flush_compresses_each_block_that_can_be(count):
+    volume = Volume(WIDE)
+    volume.flushed_bytes(count, text(volume.random, 1))
+    kinds = [text, noise] * (count // 2)
+    volume.flushed_bytes(0, b"".join(kind(volume.random, 1) for kind in kinds))
+    volume.harness.open()
+    raw = [volume.codecs(block, block + 1) == {RAW} for block in range(count)]
+    assert raw == [kind is noise for kind in kinds]
+    volume.verify()
+
+
 @pytest.mark.parametrize("ending", ["flushed", "killed"])
 def test_changes_overtake_blocks_that_a_worker_has(ending):
     volume = Volume(WIDE)
