@@ -37,7 +37,12 @@ ROWS = {
     ),
     "read": Row("4 KiB random reads, warm", 1.0, _READS, states.filled, warm_cache=True),
     "large-write": Row(
-        "1 MiB writes, one pass over data", 0.9, _LARGE_WRITES, states.filled, one_pass=True
+        "1 MiB writes, one pass over data",
+        0.9,
+        _LARGE_WRITES,
+        states.filled,
+        warm_cache=True,
+        one_pass=True,
     ),
     "large-read": Row("1 MiB reads, warm", 1.0, LARGE_READS, states.filled, warm_cache=True),
     "large-read-scattered": Row(

@@ -67,9 +67,11 @@ def watch(contender, delay_seconds, seconds):
 
 
 def measure(row, contender, seconds):
-    job = [*row.job] if row.one_pass else [*row.job, f"--runtime={seconds}"]
-    if row.warm_cache or (row.state is states.overwritten and contender.name == OURS):
-        job.append("--time_based")
+    job = [*row.job]
+    if not row.one_pass:
+        job.append(f"--runtime={seconds}")
+        if row.warm_cache or (row.state is states.overwritten and contender.name == OURS):
+            job.append("--time_based")
     cleaning = None
     pid = contender.server.process.pid
     fetched_before = process_figure(pid, "io", "read_bytes")
