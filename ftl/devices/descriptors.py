@@ -11,7 +11,7 @@ from ftl.core.units import MIB
 #: How kernels, file systems and system call filters say that they lack a feature.
 UNSUPPORTED = (errno.EOPNOTSUPP, errno.ENOSYS, errno.EINVAL, errno.EPERM)
 #: Modes of `fallocate`.
-PUNCH_HOLE, COLLAPSE_RANGE, ZERO_RANGE = 0x03, 0x08, 0x11
+ALLOCATE, PUNCH_HOLE, COLLAPSE_RANGE, ZERO_RANGE = 0, 0x03, 0x08, 0x11
 _START_WRITEBACK = 2
 _libc = ctypes.CDLL(None, use_errno=True)
 

@@ -137,7 +137,7 @@ class TranslatingEngine(Engine):
         self._seen_operation = self._seen_flushed = 0
         self._written_at = runtime.now()
         self._flushed_at = self._committed_at = runtime.now()
-        self._writeback = Writeback(staging, memory, runtime.now())
+        self._writeback = Writeback(staging, memory, health, runtime.now())
         # Each saves a call on the hot path.
         self.try_read = self._reader.try_read  # type: ignore[method-assign]
         self.try_write = self._stager.try_write  # type: ignore[method-assign]
@@ -251,6 +251,7 @@ class TranslatingEngine(Engine):
             return
         if self.staging.last_operation != self._seen_operation:
             self._seen_operation, self._written_at = self.staging.last_operation, now
+        self.counters.staging_written_bytes += self._writeback.tick(now)
         if self._health.full:
             self._queue.start()
             self._health.progress.notify()
@@ -261,7 +262,6 @@ class TranslatingEngine(Engine):
             return
         idle = self._options.idle_cleaning and now - self._written_at >= IDLE_SECONDS
         self.layout.tick(idle=idle)
-        self.counters.staging_written_bytes += self._writeback.tick(now)
         flushed = self._stager.flushed_operation
         if flushed >= self.staging.last_operation or flushed != self._seen_flushed:
             self._seen_flushed, self._flushed_at = flushed, now
@@ -319,6 +319,7 @@ class TranslatingEngine(Engine):
         self._sealer.refuse("the volume is closing")
         self.growth.refuse("the volume is closing")
         self.committer.wind_down()
+        self._writeback.fill_holes()
         await self._queue.try_again()
         await self._stager.flush()
         if self.snapshots:

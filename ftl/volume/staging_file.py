@@ -12,8 +12,8 @@ from pathlib import Path
 from ftl.core.errors import VolumeError
 from ftl.core.units import BLOCK_BYTES
 from ftl.devices.descriptors import allocate
+from ftl.devices.droppable import DroppableMap
 from ftl.engine.staging import staging_bytes
-from ftl.engine.writeback import StagingMap
 
 _FS_IOC_GETFLAGS, _FS_IOC_SETFLAGS, _FS_NOCOW_FL = 0x80086601, 0x40086602, 0x00800000
 #: A header, a table block and one group of slots.
@@ -44,7 +44,7 @@ def mapped(path: Path, volume_blocks: int, *, read_only: bool) -> Iterator[mmap.
             allocate(descriptor, wanted if grows else size_bytes)
         access = mmap.ACCESS_COPY if read_only else mmap.ACCESS_WRITE
         try:
-            memory = StagingMap(descriptor, 0, access=access)
+            memory = DroppableMap(descriptor, 0, access=access)
         except OSError as error:
             if error.errno == errno.ENOMEM:
                 # Which allocation meets the limit is chance, so all of them get one message.

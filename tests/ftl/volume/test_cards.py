@@ -1,7 +1,9 @@
 """What a volume does for the card that holds its directory and its data."""
 
+import errno
 import json
 import os
+import shutil
 from contextlib import closing
 
 import pytest
@@ -9,7 +11,8 @@ import pytest
 from ftl.core.open_options import OpenOptions
 from ftl.core.runtime import InlineRuntime
 from ftl.core.units import GIB, MIB
-from ftl.devices import medium
+from ftl.devices import droppable, medium
+from ftl.devices.descriptors import ALLOCATE, PUNCH_HOLE, ZERO_RANGE, fallocate
 from ftl.devices.preallocation import extents
 from ftl.volume.checking import check_volume
 from ftl.volume.create_options import CreateOptions
@@ -173,15 +176,89 @@ def test_a_trickle_of_flushes_makes_no_commit_and_an_idle_volume_writes_nothing(
 def test_a_burst_leaves_nothing_of_staging_to_write_back(ext4):
     succeeds("create", ext4 / "volume", *ALIGNED)
     with closing(Served(ext4 / "volume")) as served:
-        served.write(0, 8 * MIB)
-        served.flush()
-        served.idle(2)
-        served.write(0, BLOCK)
-        before = written_to_disk(ext4)
+        staging = (ext4 / "volume" / "staging").stat
         os.sync()
-        assert written_to_disk(ext4) - before < MIB
+        for _ in range(2):
+            served.write(0, 8 * MIB)
+            served.flush()
+            before = written_to_disk(ext4)
+            served.idle(2)
+            served.write(0, BLOCK)
+            os.sync()
+            assert written_to_disk(ext4) - before < MIB
+            assert staging().st_blocks * 512 >= staging().st_size
         served.idle(30)
         assert 0 < served.engine.counters.staging_written_bytes < MIB
+
+
+class Kernel:
+    """Drops dirty pages in one mode of `fallocate`, whatever the real one does."""
+
+    def __init__(self, monkeypatch, dropping):
+        self.dropping, self.cancelled_bytes, self.long_calls = dropping, 0, []
+        self.allocation_error = None
+        monkeypatch.setattr(droppable, "fallocate", self.fallocate)
+        monkeypatch.setattr(droppable, "_cancelled_bytes", lambda: self.cancelled_bytes)
+
+    def fallocate(self, descriptor, mode, offset, length):
+        if mode == ALLOCATE and self.allocation_error:
+            raise OSError(self.allocation_error, os.strerror(self.allocation_error))
+        fallocate(descriptor, mode, offset, length)
+        self.cancelled_bytes += length * (mode == self.dropping)
+        self.long_calls += [mode] * (length > MIB)
+
+
+def burst(path):
+    succeeds("create", path, *ALIGNED)
+    served = Served(path)
+    served.write(0, 8 * MIB)
+    served.flush()
+    return closing(served)
+
+
+@pytest.mark.parametrize(
+    ("dropping", "calls"),
+    [(ZERO_RANGE, [ZERO_RANGE]), (PUNCH_HOLE, [PUNCH_HOLE, ALLOCATE]), (None, [ALLOCATE])],
+)
+def test_staging_is_cleared_only_in_a_way_that_does_not_write_it(
+    ext4, monkeypatch, dropping, calls
+):
+    kernel = Kernel(monkeypatch, dropping)
+    with burst(ext4 / "volume") as served:
+        served.idle(5)
+        assert kernel.long_calls == calls
+
+
+def test_staging_keeps_its_space_on_a_disk_that_is_nearly_full(ext4, monkeypatch):
+    kernel = Kernel(monkeypatch, PUNCH_HOLE)
+    with burst(ext4 / "volume") as served, (ext4 / "filler").open("wb") as filler:
+        os.posix_fallocate(filler.fileno(), 0, shutil.disk_usage(ext4).free - 8 * MIB)
+        served.idle(5)
+        assert kernel.long_calls == []
+
+
+def test_writes_are_refused_until_staging_has_its_space_back(ext4, monkeypatch):
+    kernel = Kernel(monkeypatch, PUNCH_HOLE)
+    with burst(ext4 / "volume") as served:
+        kernel.allocation_error = errno.ENOSPC
+        served.idle(5)
+        assert not served.engine.try_write(0, memoryview(bytes(BLOCK)))
+        with pytest.raises(OSError, match="no space left for staging"):
+            served.write(0, MIB)
+        kernel.allocation_error = None
+        served.idle(1)
+        served.write(0, MIB)
+        assert kernel.long_calls == [PUNCH_HOLE, ALLOCATE]
+    assert check_volume(ext4 / "volume").sound
+
+
+def test_a_disk_that_fails_to_allocate_staging_stops_writes(ext4, monkeypatch):
+    kernel = Kernel(monkeypatch, PUNCH_HOLE)
+    with pytest.raises(OSError, match="allocating staging failed"), burst(ext4 / "v") as served:
+        kernel.allocation_error = errno.EIO
+        served.idle(5)
+        served.write(0, MIB)
+    assert check_volume(ext4 / "v").sound
 
 
 @pytest.mark.parametrize(("trimmed_mib", "most_mib"), [(128, 24), (64, 116), (0, 163)])
