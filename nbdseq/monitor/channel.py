@@ -1,22 +1,16 @@
-"""The owner-only socket in the volume directory, through which commands reach a running server.
-
-A socket's path may have only 107 bytes, so both ends reach it through the open directory.
-"""
+"""The owner-only socket through which commands reach the running server of a volume."""
 
 import http.client
 import json
 import logging
-import os
 import socket
 import struct
 from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 
-from ftl.core.errors import VolumeError
-from ftl.volume.directory import VolumeDirectory
 from nbdseq.monitor.facts import Facts
-from nbdseq.server.listener import UnixListener
+from nbdseq.server import doors
 
 log = logging.getLogger(__name__)
 
@@ -25,39 +19,25 @@ _ANSWER_SECONDS = 5.0
 
 
 @contextmanager
-def _short_path(directory: Path) -> Iterator[Path]:
-    descriptor = os.open(directory, os.O_PATH | os.O_DIRECTORY)
-    try:
-        yield Path(f"/proc/self/fd/{descriptor}/{SOCKET_NAME}")
-    finally:
-        os.close(descriptor)
-
-
-@contextmanager
 def listening(directory: Path) -> Iterator[socket.socket | None]:
-    """For the holder of the volume's lock. None if the directory cannot take a socket."""
+    """For the holder of the volume's lock. None if there is no place for a socket."""
     with ExitStack() as resources:
         listener = None
         try:
-            path = resources.enter_context(_short_path(directory))
-            # A killed server may have left one that this user cannot even connect to.
-            path.unlink(missing_ok=True)
-            listener = resources.enter_context(closing(UnixListener(path))).socket
-            VolumeDirectory(directory).give(directory / SOCKET_NAME)
-        except (OSError, VolumeError) as error:
-            reason = str(error).rpartition(": ")[2]
-            log.warning("cannot make %s (%s), so info shows the last commit", SOCKET_NAME, reason)
+            listener = resources.enter_context(closing(doors.Door(directory, SOCKET_NAME))).socket
+        except OSError as error:
+            log.warning(
+                "cannot make %s (%s), so no command can reach this server, and info shows the "
+                "last commit",
+                SOCKET_NAME,
+                error.strerror,
+            )
         yield listener
 
 
 def connect(directory: Path) -> socket.socket | None:
     """None if no server listens."""
-    with suppress(OSError), _short_path(directory) as path, socket.socket(socket.AF_UNIX) as ours:
-        ours.settimeout(_ANSWER_SECONDS)
-        ours.connect(str(path))
-        ours.settimeout(None)
-        return ours.dup()
-    return None
+    return doors.connect(directory, SOCKET_NAME, seconds=_ANSWER_SECONDS)
 
 
 def server_pid(directory: Path) -> int:
