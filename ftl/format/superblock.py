@@ -15,7 +15,7 @@ from dataclasses import dataclass
 from xxhash import xxh3_64_intdigest
 
 from ftl.core.errors import CutShortError, DamageError, VolumeError
-from ftl.core.units import BLOCK_BYTES
+from ftl.core.units import BLOCK_BYTES, SECTOR_BYTES
 from ftl.core.version import FORMAT_VERSION, refuse_newer_format
 from ftl.devices.base import Device
 from ftl.format.codecs import COMPRESSIONS, OFF
@@ -53,6 +53,8 @@ class Superblock:
     erase_block_bytes: int | None = None
     #: For new writes.
     compression: str = OFF
+    #: Of the block device that was last made of the volume. None if there has been none.
+    sector_bytes: int | None = None
 
     def compressed_with(self, compression: str) -> "Superblock":
         """The feature stays once it is set, since compressed blocks may."""
@@ -81,6 +83,7 @@ class Superblock:
             "watermark": self.watermark,
             "erase_block": self.erase_block_bytes,
             "compression": self.compression,
+            **({"sector_bytes": self.sector_bytes} if self.sector_bytes else {}),
         }
         text = json.dumps(described, separators=(",", ":")).encode()
         fields = _FIELDS.pack(self.version, len(text), self.volume_id, self.epoch, self.digest)
@@ -108,6 +111,7 @@ class Superblock:
             geometry = Geometry.decode(described)
             run, watermark = described.get("run", ""), described.get("watermark")
             erase, compression = described.get("erase_block"), described.get("compression", OFF)
+            sector_bytes = described.get("sector_bytes")
             if compression not in COMPRESSIONS:
                 return None
             if not (
@@ -127,6 +131,7 @@ class Superblock:
             watermark,
             erase,
             compression,
+            int(sector_bytes) if sector_bytes in (SECTOR_BYTES, BLOCK_BYTES) else None,
         )
 
 
