@@ -84,6 +84,8 @@ class Operation:
     writes: bool = True
     #: A server runs the operations of one queue one after another.
     queue: str = "changes"
+    #: Whether its change is durable once it returns, so that no later failure takes it back.
+    settles: bool = False
 
     def start(self, job: Job, arguments: dict[str, Any]) -> Future[Any]:
         engine = job.volume.engine

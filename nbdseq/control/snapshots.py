@@ -65,8 +65,8 @@ async def _survey(job: Job, name: str) -> dict[str, Any]:
     }
 
 
-CREATE = Operation("snapshot create", _create)
-DELETE = Operation("snapshot delete", _delete)
-ROLL_BACK = Operation("snapshot rollback", _roll_back)
+CREATE = Operation("snapshot create", _create, settles=True)
+DELETE = Operation("snapshot delete", _delete, settles=True)
+ROLL_BACK = Operation("snapshot rollback", _roll_back, settles=True)
 LIST = Operation("snapshot list", _list, writes=False, queue="listing")
 SURVEY = Operation("snapshot survey", _survey, writes=False, queue="surveying")
