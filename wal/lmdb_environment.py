@@ -13,6 +13,8 @@ from weakref import WeakSet
 
 import lmdb
 
+from wal.in_place import back_lock_file
+
 # The two LMDB versions that py-lmdb bundles cannot read each other's files.
 _LIB_VERSION = 0
 _ROOM_BYTES = 16 << 20
@@ -34,6 +36,8 @@ class Environment:
             for other in list(_registry):
                 if other._process != self._process:
                     other.close()
+            if locking and not any(other._is_at(self._path) for other in _registry):
+                back_lock_file(path.with_name(f"{path.name}-lock"))
             self._open(file_bytes + (0 if read_only else _LEAST_ROOM_BYTES))
             _registry.add(self)
 
@@ -68,6 +72,9 @@ class Environment:
         with _registry_lock, self.writing, self.reading:
             _registry.discard(self)
             self._lmdb.close()
+
+    def _is_at(self, path: Path) -> bool:
+        return os.path.realpath(path) == os.path.realpath(self._path)
 
     def _open(self, map_bytes: int) -> None:
         self._databases: dict[bytes, lmdb._Database] = {}

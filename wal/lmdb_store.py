@@ -18,6 +18,7 @@ import lmdb
 from xxhash import xxh3_64_digest
 
 from wal import lmdb_guard as guard
+from wal.in_place import overwrite_in_place
 from wal.lmdb_environment import Environment
 from wal.lmdb_pages import Page, PageFile, Trail, Tree
 from wal.store import Commit, CorruptError, Store
@@ -88,12 +89,14 @@ class LmdbStore(Store):
         if is_new and not create:
             raise CorruptError(f"{path.name} is missing or empty")
         with self._translated(), ExitStack() as resources:
-            flags = os.O_RDONLY | (os.O_CREAT if create else 0)
+            flags = (os.O_RDONLY if read_only else os.O_RDWR) | (os.O_CREAT if create else 0)
             self._descriptor = os.open(path, flags, 0o600)
             resources.callback(os.close, self._descriptor)
             with suppress(OSError, AttributeError):
                 os.posix_fadvise(self._descriptor, 0, 0, os.POSIX_FADV_RANDOM)
-            if not (is_new or shared):
+            if is_new:
+                overwrite_in_place(self._descriptor)
+            elif not shared:
                 # Before LMDB maps as much as the header says. A writer's file is still changing.
                 pages = PageFile(self._descriptor)
                 meta = pages.newest_meta()
