@@ -27,8 +27,12 @@ MAGIC = b"NBDSEQSB"
 COMPRESSION_FEATURE = "compression"
 GROWTH_FEATURE = "growth"
 SNAPSHOTS_FEATURE = "snapshots"
+#: Set only while an image is being copied in: the data is no volume yet.
+UNFINISHED_FEATURE = "unfinished-import"
 #: Features that a volume may require of its reader. A release refuses those it does not know.
-KNOWN_FEATURES: frozenset[str] = frozenset({COMPRESSION_FEATURE, GROWTH_FEATURE, SNAPSHOTS_FEATURE})
+KNOWN_FEATURES: frozenset[str] = frozenset(
+    {COMPRESSION_FEATURE, GROWTH_FEATURE, SNAPSHOTS_FEATURE, UNFINISHED_FEATURE}
+)
 #: Sequence and operation numbers start again at `epoch << EPOCH_SHIFT` in each epoch.
 EPOCH_SHIFT = 40
 

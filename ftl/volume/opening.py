@@ -35,7 +35,7 @@ IF_MOVED = "if the data has moved, run nbdseq recover with --data"
 class OpenVolume:
     def __init__(
         self,
-        path: Path,
+        path: Path | VolumeDirectory,
         runtime: Runtime,
         options: OpenOptions,
         s3: S3Settings | None = None,
@@ -51,7 +51,9 @@ class OpenVolume:
         self._remote: S3Device | None = None
         self.cache: OpenCache | None = None
         self._is_flushed = False
-        self.directory = directory = VolumeDirectory(path)
+        self.directory = directory = (
+            path if isinstance(path, VolumeDirectory) else VolumeDirectory(path)
+        )
         read_only = options.read_only
         with ExitStack() as resources:
             resources.callback(runtime.close)
@@ -69,7 +71,9 @@ class OpenVolume:
             self.superblocks = superblocks = Superblocks.read(self.device)
             if superblocks.current.volume_id != manifest.volume_id:
                 place = manifest.data or directory.own_data_path
-                raise VolumeError(f"{place} holds another volume's data, not that of {path}")
+                raise VolumeError(
+                    f"{place} holds another volume's data, not that of {directory.path}"
+                )
             geometry = superblocks.current.geometry
             if not geometry.follows(manifest.geometry):
                 raise DamageError(
