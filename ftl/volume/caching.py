@@ -16,6 +16,7 @@ from ftl.cache import target
 from ftl.cache.engine import CachingEngine
 from ftl.cache.settings import CacheSettings
 from ftl.core.errors import VolumeError
+from ftl.core.paths import sync_names
 from ftl.devices.base import Device
 from ftl.devices.file import FileDevice, refuse_missing_device
 from ftl.engine.base import Engine
@@ -202,6 +203,7 @@ def _keep_or_create(
             on_failure.callback(path.unlink, missing_ok=True)
             directory.provide(path, named=named)
         target.create_cache(path, settings, volume_id, force=force)
+        sync_names(path)
         on_failure.pop_all()
 
 

@@ -13,7 +13,7 @@ from ftl.devices.s3.settings import Location
 from ftl.engine.layout import Progress
 from ftl.volume.assembly import format_volume
 from ftl.volume.create_options import CreateOptions
-from ftl.volume.directory import Manifest, VolumeDirectory, sync_directory
+from ftl.volume.directory import Manifest, VolumeDirectory
 from ftl.volume.places import within
 from ftl.volume.targets import create_device
 from wal.lmdb_store import LmdbStore
@@ -81,10 +81,9 @@ def create_volume(
                         settings.chosen_compression(),
                     )
                 device.finish()
-            with directory.staging(geometry, read_only=False):
-                sync_directory(data_path.parent)
             manifest = Manifest(volume_id, geometry, data)
-            directory.write_manifest(manifest)
+            with directory.staging(geometry, read_only=False):
+                directory.write_manifest(manifest)
         on_failure.pop_all()
     return manifest
 

@@ -5,7 +5,6 @@ where the directory lives, which tells a copy, whose original is still there, fr
 """
 
 import dataclasses
-import errno
 import json
 import logging
 import mmap
@@ -16,6 +15,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ftl.core.errors import DamageError, VolumeError
+from ftl.core.paths import sync_descriptor, sync_directory, sync_names
 from ftl.core.version import FORMAT_VERSION, refuse_newer_format
 from ftl.devices import descriptors
 from ftl.devices.s3.settings import Location
@@ -129,7 +129,6 @@ class VolumeDirectory:
                 self.path.mkdir(mode=0o700, parents=True)
         except OSError as error:
             raise VolumeError(f"cannot make the directory {self.path}: {error.strerror}") from None
-        sync_directory(self.path.absolute().parent)
         return True
 
     @contextmanager
@@ -179,6 +178,7 @@ class VolumeDirectory:
             data = None if linked else self._data_at(Path(inside))
         home = os.path.realpath(self.path)
         stored = Manifest(manifest.volume_id, manifest.geometry, data, home, inside)
+        self._sync_places(manifest)
         self.replace_file(self.manifest_path, stored.encode())
 
     def settle(self, manifest: Manifest) -> None:
@@ -187,12 +187,14 @@ class VolumeDirectory:
         stored = self._read_stored()
         at_home = stored.home is not None and same_file(Path(stored.home), self.path)
         same = (stored.inside, stored.geometry) == (self._inside(manifest.data), manifest.geometry)
-        if at_home and same:
-            return
         if stored.home and not at_home:
             log.info("the volume was last used at %r, and is now at this place", stored.home)
         try:
-            self.write_manifest(manifest)
+            if at_home and same:
+                # It may have been restored to this place a moment ago.
+                self._sync_places(manifest)
+            else:
+                self.write_manifest(manifest)
         except OSError as error:
             # A full disk must not keep the volume from being read or trimmed.
             log.warning("cannot bring volume.json up to date: %s", error.strerror)
@@ -298,6 +300,14 @@ class VolumeDirectory:
             self.give(self.staging_path)
         return staging_file.mapped(self.staging_path, geometry.blocks, read_only=read_only)
 
+    def _sync_places(self, manifest: Manifest) -> None:
+        """What the user may just have made or copied, and no flush would sync."""
+        for path in self.manifest_path, self.cache_path:
+            with suppress(FileNotFoundError), path.open("rb") as file:
+                sync_descriptor(file.fileno())
+        data = self.spool_path if Location.parse(manifest.data) else self._path_of(manifest.data)
+        sync_names(self.manifest_path, self.map_path, self.staging_path, data)
+
     def _owner(self) -> Owner | None:
         return Owner.of(self.manifest_path, self.map_path, self.staging_path, self.path.resolve())
 
@@ -356,15 +366,3 @@ class VolumeDirectory:
 
 def _map_files(path: Path) -> tuple[Path, Path]:
     return path, path.with_name(f"{path.name}-lock")
-
-
-def sync_directory(path: Path) -> None:
-    descriptor = os.open(path, os.O_RDONLY | os.O_DIRECTORY)
-    try:
-        os.fsync(descriptor)
-    except OSError as error:
-        # Some shared folders cannot sync a directory.
-        if error.errno not in (errno.EINVAL, errno.EOPNOTSUPP, errno.ENOSYS):
-            raise
-    finally:
-        os.close(descriptor)

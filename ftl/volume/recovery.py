@@ -58,6 +58,8 @@ def recover_volume(
             resources.enter_context(directory.locked())
         request = dataclasses.replace(request, verify=True)
         warnings = _rebuild(directory, data, device, superblocks, request)
+        # The data may be a copy that was made a moment ago.
+        device.sync()
         device.finish()
     if harmed and superblocks.current.geometry.layout == DIRECT:
         warnings.append("this layout keeps no checksums, so the lost end reads as zeroes")

@@ -10,6 +10,7 @@ from pathlib import Path
 
 from ftl.core.errors import DamageError, VolumeError
 from ftl.core.extras import install_hint
+from ftl.core.paths import sync_directory
 from ftl.core.units import MIB
 from ftl.devices.base import closed_on_failure
 from ftl.devices.s3 import ownership
@@ -26,7 +27,7 @@ from ftl.devices.watch import Watch
 from ftl.format.geometry import Geometry
 from ftl.format.summary import without_frames
 from ftl.volume.create_options import CreateOptions
-from ftl.volume.directory import VolumeDirectory, sync_directory
+from ftl.volume.directory import VolumeDirectory
 
 #: Larger segments make fewer requests, which is worth more here than cheap cleaning.
 _SEGMENT_CHOICES = (4 * MIB, 2 * MIB, MIB)

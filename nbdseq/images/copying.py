@@ -2,8 +2,8 @@
 
 from functools import partial
 
+from ftl.core.paths import sync_directory
 from ftl.volume.assembly import DIRECT
-from ftl.volume.directory import sync_directory
 from nbdseq.control.job import Job, Operation
 from nbdseq.images.image import Image
 

@@ -31,7 +31,7 @@ def bucket():
 @pytest.fixture
 def keys(tmp_path):
     """The right key file, and another."""
-    for name, secret in ("key", SECRET), ("other", SECRET + b"\n"):
+    for name, secret in ("key", SECRET), ("other", SECRET + b"!"):
         (tmp_path / name).touch(0o600)
         (tmp_path / name).write_bytes(secret)
     return tmp_path / "key", tmp_path / "other"

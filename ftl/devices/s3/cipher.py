@@ -1,5 +1,7 @@
 """How an object's contents become the bytes in the bucket: as they are, or encrypted."""
 
+from typing import Any
+
 from ftl.devices.s3.store import MissingError
 
 Body = bytes | bytearray
@@ -13,7 +15,7 @@ class Cipher:
     """This one changes nothing. Each object has a name, and a salt that the catalog keeps."""
 
     #: What the root says in the clear, so that a key file can unlock the rest.
-    wrapped_key: dict[str, str | int] | None = None
+    wrapped_key: dict[str, Any] | None = None
 
     def new_salt(self) -> bytes:
         return b""

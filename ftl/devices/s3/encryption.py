@@ -2,6 +2,8 @@
 
     key file --scrypt--> wrapping key --unwraps--> data key --HKDF--> a key for each object
 
+The data key is wrapped twice: by the file's bytes, and by its text if it holds a passphrase.
+
 An object's key comes from its name and a random salt, drawn anew for each upload, and its nonces
 count its frames. So no nonce rests on a counter that a crash or a restored copy could turn back,
 and a frame is valid only in its own place, in its own upload, in an object of the same size.
@@ -9,6 +11,7 @@ and a frame is valid only in its own place, in its own upload, in an object of t
 
 import os
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -23,6 +26,7 @@ from ftl.core.errors import VolumeError
 from ftl.core.units import KIB, divide_up
 from ftl.devices.s3.cipher import AlteredError, Body, Cipher
 from ftl.devices.s3.key_file import KeyFile
+from ftl.devices.s3.passphrase import text_of, usual_files
 
 #: The least that a read fetches. Each frame costs a call, so smaller ones would slow uploads.
 FRAME_BYTES = 16 * KIB
@@ -37,7 +41,7 @@ _MOST_COST = 1 << 20
 
 
 class Encryption(Cipher):
-    def __init__(self, data_key: bytes, wrapped_key: dict[str, str | int]) -> None:
+    def __init__(self, data_key: bytes, wrapped_key: dict[str, Any]) -> None:
         self._data_key = data_key
         self.wrapped_key = wrapped_key
 
@@ -48,17 +52,29 @@ class Encryption(Cipher):
     @classmethod
     def unlock(cls, wrapped_key: Mapping[str, Any], key_file: KeyFile, name: str) -> "Encryption":
         """Raises `ValueError`, `TypeError` or `KeyError` if the wrapped key is malformed."""
-        wrapping_key = _derive(key_file, bytes.fromhex(wrapped_key["salt"]), wrapped_key["cost"])
-        try:
-            data_key = aes_key_unwrap(wrapping_key, bytes.fromhex(wrapped_key["wrapped"]))
-        except InvalidUnwrap:
-            raise VolumeError(f"the key file {key_file.path} does not unlock {name}") from None
-        return cls(data_key, dict(wrapped_key))
+        secret = key_file.secret
+        tries = [(wrapped_key, secret)]
+        if "text" in wrapped_key:
+            tries.append((wrapped_key["text"], text_of(secret)))
+        else:
+            # An earlier release has locked it, by the bytes alone.
+            tries += [(wrapped_key, guess) for guess in usual_files(secret)]
+        for lock, guess in tries:
+            wrapping_key = _derive(key_file, guess, bytes.fromhex(lock["salt"]), lock["cost"])
+            with suppress(InvalidUnwrap):
+                data_key = aes_key_unwrap(wrapping_key, bytes.fromhex(lock["wrapped"]))
+                return cls(data_key, dict(wrapped_key))
+        raise VolumeError(f"the key file {key_file.path} does not unlock {name}")
 
     def rewrapped(self, key_file: KeyFile) -> "Encryption":
-        salt = os.urandom(_SALT_BYTES)
-        wrapped = aes_key_wrap(_derive(key_file, salt, _COST), self._data_key).hex()
-        return Encryption(self._data_key, {"salt": salt.hex(), "cost": _COST, "wrapped": wrapped})
+        def lock(secret: bytes) -> dict[str, Any]:
+            salt = os.urandom(_SALT_BYTES)
+            wrapped = aes_key_wrap(_derive(key_file, secret, salt, _COST), self._data_key)
+            return {"salt": salt.hex(), "cost": _COST, "wrapped": wrapped.hex()}
+
+        # Both, and with a salt each, so that the store cannot tell what kind of file it is.
+        secret = key_file.secret_to_lock_with()
+        return Encryption(self._data_key, lock(secret) | {"text": lock(text_of(secret))})
 
     def new_salt(self) -> bytes:
         return os.urandom(_SALT_BYTES)
@@ -114,13 +130,13 @@ def _frames(
         yield nonce, contents[start : start + FRAME_BYTES], body[at : at + _STORED_FRAME_BYTES]
 
 
-def _derive(key_file: KeyFile, salt: bytes, cost: int) -> bytes:
+def _derive(key_file: KeyFile, secret: bytes, salt: bytes, cost: int) -> bytes:
     if not 1 < cost <= _MOST_COST:
         raise ValueError("the cost is out of bounds")
-    if (salt, cost) not in key_file.derived:
+    if (secret, salt, cost) not in key_file.derived:
         scrypt = Scrypt(salt, _KEY_BYTES, n=cost, r=8, p=1)
         try:
-            key_file.derived[salt, cost] = scrypt.derive(key_file.secret)
+            key_file.derived[secret, salt, cost] = scrypt.derive(secret)
         except MemoryError:
             raise VolumeError(f"unlocking takes {cost // KIB} MiB of free memory") from None
-    return key_file.derived[salt, cost]
+    return key_file.derived[secret, salt, cost]
