@@ -1,5 +1,7 @@
-# A demonstration: a server under load, watched by Prometheus and Grafana. See docs/running/deployment.md.
+# A demonstration: a server under load, watched by Prometheus and Grafana. See docs/guide/deployment.md.
 # The load overwrites the volume "demo", so keep nothing on it.
+# "docker compose up nbdseq" runs the server alone. The volume outlives "down" without --volumes.
+# PYTHON_IMAGE, PROMETHEUS_IMAGE and GRAFANA_IMAGE replace the pinned images.
 
 x-confined: &confined
   cap_drop: [ALL]
@@ -54,7 +56,10 @@ services:
     ports: ["127.0.0.1:3000:3000"]
     depends_on: [prometheus]
 
-  # --profile mount: a second volume, which the load leaves alone, with ext4 on it.
+  # --profile mount: a second volume, which the load leaves alone, with ext4 on it. A privileged
+  # container attaches it to the host's /dev/nbd0, or NBD_DEVICE, so run "modprobe nbd" first. Then:
+  #   docker compose --profile mount up --detach mount && docker compose exec mount df /mnt
+  # Only this profile's script is tested, on the real driver and without Docker.
   files:
     <<: *server
     profiles: [mount]

@@ -14,6 +14,9 @@ Method
 - Extent fill is that of every extent written, those at the time limit and at the stop included.
 - Erases come from the engine in this process, on a clock of its own, so they do not vary. The
   load is 4 KiB blocks by Zipf rank, a third of them writes, over eight times the cache's size.
+
+Cached reads are slower than a volume on the fast device, because the kernel's readahead serves
+more of that volume's reads, and each hit costs a second look-up.
 """
 
 import os

@@ -3,6 +3,19 @@
 The devices are hollow and driven directly, and all times are modelled, so the figures do not depend
 on the machine. The chip is that of Table 2 of the nameless-writes paper, and nothing is tuned.
 Random writes are measured after the working set is filled and collection has settled.
+
+Why the results differ from the papers'
+- Nameless is less than ten times as fast as FAST, because this FAST is faster than the paper's,
+  whose planes idle during merges. In a small working set each merge serves many writes, and in a
+  large one the flash is nearly full.
+- The nameless map is smaller, because its virtual segment has two superblocks here and all of
+  ext3's metadata in the paper. Neither counts the client's map of names.
+- Wear levelling costs the nameless device less, because this client writes one page of pointers
+  for each batch of callbacks, and no sync interrupts it.
+- Updates in place cost FAST more. SFS averages traces of ext4, and this writes uniformly over 85%
+  of the device, which is FAST's worst case.
+- Frequent syncs put nameless behind FAST. Each wastes the unused pages of the erase block being
+  collected, and that work keeps one plane busy while FAST's merges overlap on all of them.
 """
 
 import argparse

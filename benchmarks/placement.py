@@ -13,6 +13,16 @@ Run from the project's root: python -m benchmarks.placement [--parts ...]
 
 A cell is the amplification per client block, and in brackets per block that reached the log.
 Where no write is absorbed, the brackets have the write amplification, which counts summaries too.
+Absorbed blocks are the hottest, which cost a good placement little to clean, so the figure for each
+block that reached the log rises as more is absorbed.
+
+Traces are looped six times with 15% spare, and the last three loops count. The recordings flush
+every few writes, which leaves only survivors to sort, and no two recordings are alike.
+
+The SFS set-up has 256 segments at 85% utilisation. Three quarters are static filler, and the rest
+is written by zipf:1.0. Its write cost is the time to write new data and to read and write cleaned
+data, over the time for the new data alone, at the rates of that paper's SSD-M: 87 MB/s for writes
+and 10.6 MB/s for random reads.
 """
 
 import itertools

@@ -13,6 +13,12 @@ s3backer has the block size that suits each test: 4 KiB for writes, and 128 KiB 
 threads, and none of its pauses for eventual consistency. fio uses its FUSE file, for 2 seconds a
 test, since a whole volume would take minutes. Its full volume is put into the store beforehand.
 
+The two promise different things. A flush of nbdseq survives a power cut, and its bucket is always
+the volume as of one moment. s3backer 1.5.4 does nothing on a flush and uploads each block by
+itself, so after a crash its bucket can have a later write without an earlier one. It keeps waiting
+blocks only with --blockCacheRecoverDirtyBlocks, and syncs its cache file twice for each. With
+--blockCacheSync each write waits until it is in the bucket, which nbdseq does not offer.
+
 Needs fio, s3backer and FUSE. Run as `python -m benchmarks.s3`.
 """
 

@@ -22,6 +22,22 @@ Method
   in stays there during the turn, which helps a log the more, the smaller the volume is.
 - Latency is fio's, from submission to reply, of reads or writes. CPU is the server's user and
   system time for each read or write. It leaves out the kernel's writeback threads.
+
+What limits nbdseq
+- Random writes: the client needs much of one core, so on two cores all of the server's CPU time
+  counts: the interpreter's, and the copies into staging and the page cache.
+- Flushes: a disk that syncs in under half a millisecond leaves little to save, and sealing an
+  append and handing it to a thread cost about as much.
+- Full and cleaning: each write is amplified threefold and causes as much reading, all of it
+  checksummed and synced. The peers write each block once.
+- Large writes: each block is checksummed, mapped and copied through staging.
+- Warm reads of what was written at random: the kernel looks up each block by itself, and each is
+  verified. Mapping the data instead would turn a failed read into a killed server.
+- Sequential writes over random ones: they free a little of every segment, so the cleaner moves
+  almost a byte for each one written. Small segments avoid that. On a slow disk they also pause
+  while a commit syncs what the page cache took in.
+- Cold reads in order: neighbouring blocks lie all over the log, and reads are merged through the
+  gaps. A larger volume merges less, down to one disk operation for each block.
 """
 
 import time

@@ -30,6 +30,6 @@ def test_the_readme_leads_to_every_page():
 
 
 def test_the_example_of_a_nameless_device_runs():
-    [code] = re.findall(r"```python\n(.*?)```", (ROOT / "docs/studying/nand.md").read_text(), re.S)
+    [code] = re.findall(r"```python\n(.*?)```", (ROOT / "docs/studying/flash.md").read_text(), re.S)
     exec(code, names := {})
     assert names["device"].counters()["nand"]["pages_used"] == 2

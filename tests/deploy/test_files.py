@@ -44,11 +44,7 @@ def test_every_variable_named_in_deploy_or_docs_is_an_option():
         r"--([a-z][\w-]+)", run(sys.executable, "-m", "nbdseq", "serve", "-h").stdout
     )
     known = {"NBDSEQ_" + option.upper().replace("-", "_") for option in options}
-    files = [
-        *(ROOT / "deploy").rglob("*"),
-        ROOT / "docs/running/deployment.md",
-        ROOT / "docs/running/commands.md",
-    ]
+    files = [*(ROOT / "deploy").rglob("*"), *(ROOT / "docs").rglob("*.md")]
     text = "".join(file.read_text() for file in files if file.is_file())
     assert {"NBDSEQ_SOCKET"} < set(re.findall(r"NBDSEQ_\w+", text)) <= known
 

@@ -54,7 +54,7 @@ def test_a_cache_is_added_remembered_kept_warm_and_dropped(volume, tmp_path):
         assert hits_on(server) == len(HOT)
         facts = json.loads(nbdseq("info", volume, "--json").stdout)["cache"]
         names = [name for name in server.metrics() if name.startswith("nbdseq_cache_")]
-        manual = (Path(__file__).parents[2] / "docs/running/metrics.md").read_text()
+        manual = (Path(__file__).parents[2] / "docs/reference/metrics.md").read_text()
         assert [name for name in names if f"`{name[len('nbdseq_cache_') :]}`" not in manual] == []
         assert facts["path"] == str(tmp_path / "fast")
         assert facts["sections"]["64K"]["hits"] == facts["hits"] == len(HOT)

@@ -13,7 +13,7 @@ from tests.rigs.commands import run
 from tests.rigs.needs import need_programs, need_root
 from tests.rigs.server import NBDSEQ, nbdseq
 
-MANUAL = Path(__file__).parents[2] / "docs/running"
+MANUAL = Path(__file__).parents[2] / "docs/guide"
 
 pytestmark = pytest.mark.slow
 
@@ -46,31 +46,29 @@ class Recipes(dict):
         run("bash", "-ec", f'nbdseq() {{ {shlex.join(NBDSEQ)} "$@"; }}\n{self.pop(title)}')
 
 
-def test_a_volume_is_backed_up_restored_moved_joined_by_another_and_deleted(root):
-    recipes = Recipes("recipes.md", root)
+def test_a_volume_is_checked_defragmented_moved_joined_by_another_and_deleted(root):
+    recipes = Recipes("looking-after.md", root)
     file, logs = root / "mnt/data/file", root / "mnt/logs"
     recipes.follow("Looking after a volume")
-    file.write_text("backed up")
-    recipes.follow("Backing up")
-    file.write_text(file.read_text() + ", and changed")
-    recipes.follow("Restoring")
-    assert file.read_text() == "backed up"
+    file.write_text("kept")
+    recipes.follow("Checking")
+    recipes.follow("Defragmenting")
     recipes.follow("Moving")
     recipes.follow("Running two volumes")
     assert logs.is_mount() and os.listdir(logs) == ["lost+found"]
     recipes.follow("Deleting")
     assert not logs.is_mount() and not RunDirectory.of(root / "srv/logs").path.exists()
-    assert file.read_text() == "backed up"
+    assert file.read_text() == "kept"
     assert not recipes
 
 
 def test_snapshots_are_taken_mounted_backed_up_restored_and_rolled_back(root):
     recipes, data = Recipes("snapshots.md", root), root / "mnt/data"
-    recipes.follow("Snapshots")
+    recipes.follow("Snapshots and backups")
     (data / "file").write_text("monday")
     for name in ("kept", "trimmed"):
         (data / name).write_bytes(kept := os.urandom(30 << 20))
-    recipes.follow("Taking one")
+    recipes.follow("Taking a snapshot")
     (data / "file").write_text("tuesday")
     recipes.follow("Getting files back")
     assert (data / "file.restored").read_text() == "monday"
@@ -81,12 +79,17 @@ def test_snapshots_are_taken_mounted_backed_up_restored_and_rolled_back(root):
     assert 17 << 20 < (root / "backup/tuesday.qcow2").stat().st_size < 24 << 20
     (data / "file").write_text("wednesday")
 
-    recipes.follow("Restoring a backup")
+    recipes.follow("Restoring an image")
     tuesday = f"nbd+unix:///data@tuesday?socket={root}/srv/data.sock"
     run("qemu-img", "compare", root / "backup/tuesday.img", tuesday)
     nbdseq("mount", root / "srv/restored", root / "mnt/restored")
     assert (root / "mnt/restored/long").read_bytes() == kept[: 17 << 20]
+
+    recipes.follow("Copying the volume's own files")
+    (data / "file").write_text("thursday")
+    recipes.follow("Restoring those files")
+    assert (data / "file").read_text() == "wednesday"
     recipes.follow("Rolling back")
     assert (data / "file").read_text() == "tuesday"
-    recipes.follow("Deleting")
+    recipes.follow("Deleting a snapshot")
     assert not recipes

@@ -186,7 +186,7 @@ def test_what_cannot_be_opened_or_created_says_why(path):
 
 
 def test_the_example_in_the_manual_runs(tmp_path, monkeypatch, capsys):
-    manual = (Path(__file__).parents[3] / "docs/running/python.md").read_text()
+    manual = (Path(__file__).parents[3] / "docs/reference/python.md").read_text()
     [example] = re.findall(r"```python\n(.*?)```", manual, re.DOTALL)
     monkeypatch.chdir(tmp_path)
     exec(example, {})

@@ -86,7 +86,7 @@ def test_every_figure_is_exported_and_documented(server):
     names = {"check_progress", "defrag_progress"}
     names |= {name.removeprefix("nbdseq_") for name in server.metrics()}
     assert {f.key + "_total" * f.is_counter for f in (*TOTALS, *USAGE, *RUNNING)} <= names
-    manual = (Path(__file__).parents[3] / "docs/running/metrics.md").read_text()
+    manual = (Path(__file__).parents[3] / "docs/reference/metrics.md").read_text()
     plain = {name for name in names if not name.startswith(("process_", "request_duration_"))}
     wanted = [f"`{name}`" for name in plain] + [f"`nbdseq_{group}_" for group in DEVICE_GROUPS]
     assert [text for text in wanted if text not in manual] == []
