@@ -36,7 +36,13 @@ from ftl.engine.writeback import Writeback
 from ftl.format.checksums import Checksums
 from ftl.format.codecs import CODECS
 from ftl.format.geometry import Geometry
-from ftl.format.superblock import COMPRESSION_FEATURE, EPOCH_SHIFT, SNAPSHOTS_FEATURE, Superblocks
+from ftl.format.superblock import (
+    COMPRESSION_FEATURE,
+    EPOCH_SHIFT,
+    SNAPSHOTS_FEATURE,
+    Superblock,
+    Superblocks,
+)
 from ftl.map.block_map import BlockMap
 from ftl.map.cache import LEAF_COST_BYTES
 from wal.store import CorruptError, Store
@@ -207,6 +213,20 @@ class TranslatingEngine(Engine):
             superblocks.current = superblocks.current.with_feature(SNAPSHOTS_FEATURE)
         await self._begin_epoch(clean=True)
 
+    async def amend_superblock(self, change: Callable[[Superblock], Superblock]) -> None:
+        """Durably, while clients go on. `change` is called on a worker."""
+        superblocks = self._superblocks
+
+        def write() -> None:
+            superblocks.write(change(superblocks.current), self._queue.guarded_sync)
+
+        try:
+            await self.runtime.run(Lane.WRITE, write)
+        except OSError as error:
+            if not is_full(error):
+                self._health.fail("writing the superblock", error)
+            raise
+
     def try_read(self, offset: int, length: int) -> bytearray | None:
         return self._reader.try_read(offset, length)
 
@@ -345,18 +365,8 @@ class TranslatingEngine(Engine):
 
     async def _require_snapshots(self) -> None:
         superblocks = self._superblocks
-
-        def write() -> None:
-            stamped = superblocks.current.with_feature(SNAPSHOTS_FEATURE)
-            superblocks.write(stamped, self._queue.guarded_sync)
-
         if SNAPSHOTS_FEATURE not in superblocks.current.features:
-            try:
-                await self.runtime.run(Lane.WRITE, write)
-            except OSError as error:
-                if not is_full(error):
-                    self._health.fail("writing the superblock", error)
-                raise
+            await self.amend_superblock(lambda now: now.with_feature(SNAPSHOTS_FEATURE))
             self.committer.identity["features"] = list(superblocks.current.features)
 
     def _mark_epoch(self) -> None:

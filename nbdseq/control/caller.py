@@ -5,6 +5,7 @@ instead, its result counts. The second leaves at once, as a kill would.
 """
 
 import json
+import logging
 import signal
 import socket
 import threading
@@ -26,6 +27,8 @@ from nbdseq.control import messages
 from nbdseq.control.job import InterruptedJobError, Job, Operation, other_release
 from nbdseq.host import line
 from nbdseq.monitor import channel
+
+log = logging.getLogger(__name__)
 
 #: Longer than a keeper waits before it starts a server itself.
 _RESTART_SECONDS = 90
@@ -121,10 +124,13 @@ def _run_here(
             raise
         try:
             volume.close()
-        except OSError:
+        except OSError as error:
             # The operation's own failure says more.
             if not outcome.error:
-                raise
+                if not operation.settles:
+                    raise
+                reason = error.strerror or error
+                log.warning("the change is safe, but the volume did not stop cleanly: %s", reason)
         return outcome.result()
 
 

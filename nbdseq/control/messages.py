@@ -4,7 +4,8 @@ The command sends `REQUEST` and a line of JSON with `operation` and `arguments`.
 with `ACCEPTED` and lines of JSON: any number with `progress`, then one with `result` or `error`.
 When the command closes its sending side, the operation is interrupted.
 
-After a `snapshot_request` instead, the server speaks NBD, and exports that snapshot alone.
+After a `snapshot_request` instead, the server speaks NBD, and exports that snapshot alone. After an
+`overlay_request` it does so too, but takes writes, which last only as long as the connection.
 """
 
 import json
@@ -26,6 +27,17 @@ def snapshot_request(name: str) -> bytes:
 
 def requested_snapshot(head: bytes) -> str | None:
     found = re.fullmatch(rb"POST /snapshot/([!-~]+) HTTP/1\.0\r\n\r\n", head)
+    return found[1].decode() if found else None
+
+
+def overlay_request(name: str | None) -> bytes:
+    """Over a snapshot, or else over a volume that is served read-only."""
+    return f"POST /overlay/{name or ''} HTTP/1.0\r\n\r\n".encode()
+
+
+def requested_overlay(head: bytes) -> str | None:
+    """Empty for the volume itself."""
+    found = re.fullmatch(rb"POST /overlay/([!-~]*) HTTP/1\.0\r\n\r\n", head)
     return found[1].decode() if found else None
 
 

@@ -7,6 +7,7 @@ from ftl.engine.snapshots import snapshots_of
 from nbdseq.protocol import constants as nbd
 from nbdseq.protocol.handshake import Export
 from nbdseq.protocol.transmission import States, Terms
+from nbdseq.server.overlay import Overlay
 
 
 class Exports:
@@ -27,12 +28,17 @@ class Exports:
             ),
         ]
 
-    def only(self, snapshot: str) -> list[Export]:
-        return [each for each in self.all() if self._snapshot_of(each) == snapshot]
+    def only(self, snapshot: str | None, *, overlaid: bool) -> list[Export]:
+        """Nothing that can change, which an overlay could not follow."""
+        return [
+            Export(each.name, each.size_bytes, False) if overlaid else each
+            for each in self.all()
+            if each.read_only and self._snapshot_of(each) == snapshot
+        ]
 
-    def open(self, export: Export, terms: Terms) -> "OpenExport":
+    def open(self, export: Export, terms: Terms, *, overlaid: bool = False) -> "OpenExport":
         """Raises `VolumeError` if a snapshot has been deleted since the client chose it."""
-        return OpenExport(self._engine, self._snapshot_of(export), terms)
+        return OpenExport(self._engine, self._snapshot_of(export), terms, overlaid)
 
     def _snapshot_of(self, export: Export) -> str | None:
         return export.name[len(self.name) + 1 :].decode() or None
@@ -41,7 +47,7 @@ class Exports:
 class OpenExport:
     """One client's. Until it is closed, the snapshots that it depends on cannot be deleted."""
 
-    def __init__(self, volume: Engine, snapshot: str | None, terms: Terms) -> None:
+    def __init__(self, volume: Engine, snapshot: str | None, terms: Terms, overlaid: bool) -> None:
         self.snapshot = snapshot
         self._volume = volume
         self._allocation = terms.allocation
@@ -53,6 +59,8 @@ class OpenExport:
                 held.callback(views[name].close)
             self.close = held.pop_all().close
         self.engine = views[snapshot] if snapshot else volume
+        if overlaid:
+            self.engine = Overlay(self.engine)
 
     def block_status(self, offset: int, length: int) -> dict[int, States]:
         """By the id of each selected context."""

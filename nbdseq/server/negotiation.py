@@ -25,10 +25,16 @@ class Negotiation(asyncio.BufferedProtocol):
     _socket_transport: asyncio.Transport
 
     def __init__(
-        self, shared: Shared, exports: Callable[[], list[Export]], *, trusted: bool = False
+        self,
+        shared: Shared,
+        exports: Callable[[], list[Export]],
+        *,
+        trusted: bool = False,
+        overlaid: bool = False,
     ) -> None:
         self.stalled_since: float | None = None
         self._shared = shared
+        self._overlaid = overlaid
         self._loop = asyncio.get_running_loop()
         self._handshake = Handshake(
             exports,
@@ -135,7 +141,7 @@ class Negotiation(asyncio.BufferedProtocol):
     def _hand_over(self) -> None:
         handshake, terms = self._handshake, self._handshake.terms
         try:
-            export = self._shared.exports.open(handshake.export, terms)
+            export = self._shared.exports.open(handshake.export, terms, overlaid=self._overlaid)
         except VolumeError as error:
             self._shared.note_dropped(str(error))
             self.abort()
