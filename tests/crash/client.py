@@ -123,10 +123,26 @@ class Client:
             self._write(offset, self._payload(self.random, BLOCK))
             self.drain()
 
+    def wear(self, size_bytes):
+        """Write so much, leaving a few blocks alive in every part of the log."""
+        start, size = self.machine.windows[0]
+        for _ in range(size_bytes // (length := size // 4)):
+            self._write(start, self.random.randbytes(length))
+            self.scatter(8)
+            self.flush()
+            self.drain()
+
     def write_blocks(self):
         for _ in range(self.random.choice([1, 1, 3, max(3, self._blocks // 16)])):
             offset, length = self._range(BLOCK, 1)
             self._write(offset, self._payload(self.random, length))
+
+    def commit_often(self):
+        """As a database does: a long streak of small flushes."""
+        for _ in range(20):
+            self.scatter(self.random.choice([1, 1, 3]))
+            self.flush()
+            self.drain()
 
     def write_run(self):
         offset, length = self._range(BLOCK, self._blocks // 2)
@@ -164,9 +180,9 @@ class Client:
         writes = next(iter(machine.disks.values())).writes
         address = sum(writes[-1]) // BLOCK + 1 if writes else 0
         offset, length = self._range(BLOCK, 8)
-        future, nothing = (1 << 61) + self.random.getrandbits(30), np.empty(0, "<u4")
+        future, one = (1 << 61) + self.random.getrandbits(30), np.ones(1, "<u4")
         forged = [
-            Summary(at, future, future, future, future, future, 0, None, 1, 0, nothing, nothing)
+            Summary(at, future, future, future, future, future, 0, None, 2, 0, one, one)
             for at in range(address, address + 8)
         ]
         self._write(offset, b"".join(each.encode(machine.volume_id) for each in forged)[:length])

@@ -9,6 +9,14 @@ from dataclasses import dataclass, field, replace
 from ftl.core.units import KIB, MIB
 from ftl.devices import nand
 from ftl.volume.create_options import CreateOptions
+from tests.crash.inside import (
+    ALL_SCATTERED,
+    KEEP_LITTLE,
+    LOW_LIMITS,
+    SMALL_CHUNKS,
+    SMALL_PAGES,
+    SMALL_STEPS,
+)
 from tests.ftl.cache.rig import TINY, in_front
 
 EVERY_DISK = ("*",)
@@ -104,7 +112,8 @@ class OnHost(Stack):
     """Rare commits, whole erase blocks, and space that goes back after trims."""
 
     def open(self, settings, disks, read_only):
-        disks["data"].is_host_storage, disks["data"].erase_block_bytes = True, 32 * KIB
+        disks["data"].is_host_storage = True
+        disks["data"].erase_block_bytes = settings.erase_block_bytes or 32 * KIB
         return disks["data"]
 
 
@@ -142,6 +151,10 @@ class Kind:
     fills_up: bool = False
     #: Fill the rest of the volume too, so that the cleaner has work.
     ballast: bool = False
+    #: Whether it is formatted and opened as the commands do by default, with all of its staging.
+    as_shipped: bool = False
+    #: The share of the cuts after which a block is damaged, and the volume recovered.
+    damage: float = 0
     #: Constants of the engine to lower, by dotted name, so that a small volume reaches them.
     limits: dict = field(default_factory=dict)
     #: To aim at a rare moment: the only sites to cut while serving, and the weights of requests.
@@ -157,29 +170,18 @@ def tiny(size_bytes=256 * KIB, spare=0.7, **more):
 
 FLASH = "planes=2,erase-block=32K,over-provisioning=25%,log-area=15%"
 _SPAN = 128 * MIB
-#: Checkpoints of several commits, a tail of 8 segments, and zeroing in several pieces.
-_LOW_LIMITS = {
-    "ftl.engine.commit.SAVED_AT_ONCE": 1,
-    "ftl.engine.commit._CHANGES_PER_COMMIT": 64,
-    "ftl.engine.stage.ZEROED_AT_ONCE": 64,
-    "ftl.engine.stage.PIECES_AT_ONCE": 2,
-    "ftl.layouts.log.budget.GIB": 0,
-}
-
-_KEEP_LITTLE = {"ftl.layouts.log.discards._KEPT_BYTES": 1}
-_ALL_SCATTERED = {"ftl.layouts.log.scatter._USUAL_PIECES": -100}
 _GROWING = {"grow": 2, "zero": 5}
 
 KINDS = {
-    "log-least": Kind(tiny(spare=0.62), weight=16),
-    "log-discards": Kind(tiny(spare=0.82), stack=Discarding(), weight=12),
+    "log-least": Kind(tiny(spare=0.62), weight=13),
+    "log-discards": Kind(tiny(spare=0.82), stack=Discarding(), weight=8),
     "log": Kind(tiny(MIB, 0.6), weight=3),
     "log-tight": Kind(tiny(MIB, 0.4)),
     "log-small-map-cache": Kind(tiny(MIB, 0.6), options={"map_cache_bytes": 3000}),
-    "log-low-limits": Kind(tiny(1536 * KIB, 0.62), limits=_LOW_LIMITS, weight=2),
+    "log-low-limits": Kind(tiny(1536 * KIB, 0.62), limits=LOW_LIMITS, weight=2),
     "log-two-units": Kind(
         CreateOptions(3 * MIB, 0.78, 2 * MIB),
-        limits={"ftl.layouts.log.cleaner.evacuator.CHUNK_BLOCKS": 256},
+        limits=SMALL_CHUNKS,
         weight=0.25,
     ),
     "log-three-spans": Kind(
@@ -195,7 +197,7 @@ KINDS = {
         weight=0.02,
     ),
     "log-on-host": Kind(
-        tiny(MIB, 0.55), stack=OnHost(), limits=_KEEP_LITTLE, mix={"zero": 5, "tick": 3}, weight=4
+        tiny(MIB, 0.55), stack=OnHost(), limits=KEEP_LITTLE, mix={"zero": 5, "tick": 3}, weight=4
     ),
     "log-growing": Kind(tiny(spare=0.62), grows_to=MIB, mix=_GROWING, weight=2),
     "log-growing-low-limits": Kind(
@@ -204,7 +206,7 @@ KINDS = {
         Caching(),
         {"map_cache_bytes": 3000},
         grows_to=3 * MIB,
-        limits=_LOW_LIMITS,
+        limits=LOW_LIMITS,
         mix=_GROWING,
         weight=0.25,
     ),
@@ -221,15 +223,15 @@ KINDS = {
         (*ALL_CUTS, *CACHE_CUTS),
         Caching(),
         grows_to=2 * MIB,
-        limits=_ALL_SCATTERED | _LOW_LIMITS,
+        limits=ALL_SCATTERED | LOW_LIMITS,
         mix={"defrag": 4, "grow": 0.3},
         weight=0.15,
     ),
-    "log-defrag-least": Kind(tiny(spare=0.62), limits=_ALL_SCATTERED, mix={"defrag": 4}),
+    "log-defrag-least": Kind(tiny(spare=0.62), limits=ALL_SCATTERED, mix={"defrag": 4}),
     "log-glitches": Kind(tiny(MIB, 0.45), mix={"glitch": 1}, weight=2),
     "log-two-units-glitches": Kind(
         CreateOptions(3 * MIB, 0.78, 2 * MIB),
-        limits={"ftl.layouts.log.cleaner.evacuator.CHUNK_BLOCKS": 256},
+        limits=SMALL_CHUNKS,
         mix={"glitch": 1},
         weight=0.25,
     ),
@@ -259,7 +261,7 @@ KINDS = {
 
 #: These run once more with compression, with so much weight.
 _COMPRESSED = {
-    "log-least": 12,
+    "log-least": 8,
     "log-discards": 5,
     "log-tight": 2,
     "log-on-host": 4,
@@ -283,16 +285,13 @@ def _with_snapshots(name, count=4, **changes):
     mix = {**kind.mix, "snapshot": 5}
     # With snapshots the cache is set up for all that it may hold, at every opening.
     options = {"map_cache_bytes": MIB, **kind.options}
-    # Merging and rolling back then take several steps, with commits between them.
-    steps = {"ftl.map.snapshots.STEP_LEAVES": 1, "ftl.engine.commit._CHANGES_PER_COMMIT": 16}
-    changes.setdefault("limits", kind.limits | (steps if changes["weight"] < 4 else {}))
+    changes.setdefault("limits", kind.limits | (SMALL_STEPS if changes["weight"] < 4 else {}))
     return replace(kind, snapshots=count, compresses=True, mix=mix, options=options, **changes)
 
 
-_SMALL_PAGES = {"ftl.format.catalog._FULL_BYTES": 200, "ftl.map.snapshots._FEW_LEAVES": 1}
 KINDS |= {
     "snapshots": _with_snapshots("log-least", weight=4),
-    "snapshots-many": _with_snapshots("log-least", 12, limits=_SMALL_PAGES, weight=1),
+    "snapshots-many": _with_snapshots("log-least", 12, limits=SMALL_PAGES, weight=1),
     "snapshots-discards": _with_snapshots("log-discards", weight=2),
     "snapshots-fixed": _with_snapshots("log-least", stack=Bounded(), fills_up=True, weight=2),
     "snapshots-fixed-tight": _with_snapshots(
@@ -311,4 +310,41 @@ KINDS |= {
     "snapshots-glitches": _with_snapshots("log-glitches", weight=0.25),
     "snapshots-cached": _with_snapshots("log-cached", weight=0.25),
     "snapshots-on-nand": _with_snapshots("log-on-nand-fast", fills_up=True, weight=0.25),
+}
+
+
+def _shipped(settings, **more):
+    """Segments of 4 MiB, which are four units and one erase block of the host's storage."""
+    assert settings.geometry().segment_bytes == settings.erase_block_bytes == 4 * MIB
+    return Kind(settings, stack=OnHost(), as_shipped=True, compresses=True, **more)
+
+
+def _small(size_bytes, spare):
+    return CreateOptions(size_bytes, spare, erase_block_bytes=4 * MIB)
+
+
+def _with_everything(kind, grows_to, weight):
+    mix = {**kind.mix, "snapshot": 6, "grow": 1.5, "defrag": 1, "zero": 4}
+    limits = kind.limits | ALL_SCATTERED
+    changes = {"mix": mix, "limits": limits, "grows_to": grows_to, "weight": weight}
+    return replace(kind, snapshots=4, compresses=True, damage=0.25, **changes)
+
+
+_BUSY = {"write_run": 6, "commit_often": 1}
+KINDS |= {
+    "shipped": _shipped(_small(4 * MIB, 0.88), mix=_BUSY, weight=7),
+    "shipped-streams": _shipped(_small(8 * MIB, 0.85), mix=_BUSY, weight=2),
+    # The smallest volume that gets such segments unasked.
+    "shipped-400M": _shipped(
+        CreateOptions.suited(400 * MIB).on_host(None),
+        windows=((_SPAN - 4 * MIB, 8 * MIB),),
+        ballast=True,
+        mix=_BUSY,
+        weight=0.05,
+    ),
+}
+KINDS |= {
+    "everything": _with_everything(KINDS["snapshots"], MIB, 4),
+    "everything-on-host": _with_everything(KINDS["snapshots-on-host"], 2 * MIB, 1),
+    "everything-shipped": _with_everything(KINDS["shipped"], 6 * MIB, 3),
 }

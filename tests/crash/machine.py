@@ -3,23 +3,20 @@
 import copy
 from random import Random
 
-import numpy as np
-
 from ftl.core.errors import DamageError
 from ftl.core.open_options import OpenOptions
 from ftl.core.units import MIB
 from ftl.engine.staging import staging_bytes
 from ftl.engine.verify import Findings
 from ftl.format.superblock import Superblocks
-from ftl.layouts.log.layout import LogLayout
-from ftl.map.leaf import ADDRESS, CHECKSUM, FRAME
 from ftl.placement import PLACEMENTS
 from ftl.placement.victims import VICTIM_RULES
 from ftl.volume.assembly import Storage, format_volume, open_engine
 from ftl.volume.rebuilding import Request, mend, rebuild_store
+from tests.crash import inside
 from tests.crash.kinds import EVERY_DISK
 from tests.crash.media import AtomicStore, Disk, StagingFile, unobserved
-from tests.crash.oracle import BrokenPromiseError, Oracle
+from tests.crash.oracle import BrokenPromiseError, Oracle, WrongDataError
 from tests.crash.snapshots import Promises
 from tests.ftl.harness import Clock, ShuffledRuntime
 
@@ -44,14 +41,16 @@ class Machine:
         #: None while the map is lost.
         self.store = AtomicStore()
         self.must_rebuild = False
-        self.staging = StagingFile(bytearray(staging_bytes(min(self.geometry.blocks, 1024))))
+        staged_blocks = self.geometry.blocks if kind.as_shipped else min(self.geometry.blocks, 1024)
+        self.staging = StagingFile(bytearray(staging_bytes(staged_blocks)))
         #: The cuts and restarts so far.
         self.history = ()
         #: Called with the name of each site that the storage passes.
         self.observe = unobserved
         self.engine = self.runtime = None
         kind.stack.format(settings, self.disks)
-        format_volume(self._device(False), self.store, self.geometry, self.volume_id)
+        chosen = (settings.erase_block_bytes, settings.chosen_compression()) * kind.as_shipped
+        format_volume(self._device(False), self.store, self.geometry, self.volume_id, *chosen)
 
     @property
     def size_bytes(self):
@@ -119,6 +118,8 @@ class Machine:
         }
         if self.kind.compresses:
             options["compression"] = self.random.choice(["zstd", "zstd", "lz4", "off"])
+        if self.kind.as_shipped:
+            options = {}
         device = self._device(read_only)
         self.store.observe = self._pass
         memory = bytearray(self.staging.memory) if read_only else self.staging.memory
@@ -165,7 +166,7 @@ class Machine:
             self.runtime.poll()
 
     def fill_around_the_windows(self):
-        position, piece = 0, b"\xba" * MIB
+        position, piece = 0, Random(0).randbytes(MIB)
         for offset, length in (*self.windows, (self.geometry.size_bytes, 0)):
             for start in range(position, offset, MIB):
                 self.wait(self.engine.write(start, piece[: offset - start]))
@@ -195,24 +196,9 @@ class Machine:
             self.oracle.see(offset, self.read(offset, length), binding=not self.engine.read_only)
         if self.kind.snapshots:
             self.promises.verify(self)
-        self._verify_hole_maps()
-
-    def _verify_hole_maps(self):
-        """A hole that no hole map records does harm only much later, and by rare chance."""
-        layout = getattr(self.engine, "layout", None)
-        if not (isinstance(layout, LogLayout) and self.kind.checksums):
-            return
-        holes, block_map, queue = layout._holes, layout._map, layout._queue
-        for blocks, entries, _ in block_map.walk(holes.first_block, holes.end_block):
-            for block, entry in zip(blocks.tolist(), entries, strict=True):
-                if block in holes.due or queue.will_write(entry[[ADDRESS]]):
-                    continue
-                stored = (entry[[column]] for column in (ADDRESS, FRAME, CHECKSUM))
-                for bitmap in layout._scanner.verified(*stored) or ():
-                    first, recorded = holes.decode(block, bitmap)
-                    _, actual = holes.decode(block, holes.render(np.array([block]))[0])
-                    if len(lacking := (actual & ~recorded).nonzero()[0]):
-                        raise BrokenPromiseError(f"no hole map has block {first + lacking[0]}")
+        # That does harm only much later, and by rare chance.
+        if self.kind.checksums and (block := inside.unrecorded_hole(self.engine)) is not None:
+            raise WrongDataError(f"no hole map has block {block}")
 
     def audit(self):
         """With nothing in flight: the engine is well, and its records agree with each other."""
@@ -221,7 +207,7 @@ class Machine:
         if failure := self.engine.gauges()["failure"]:
             raise BrokenPromiseError(failure)
         if self.kind.checksums:
-            findings = self.engine.layout.audit(lambda done, total: None)
+            findings = inside.audit(self.engine)
             if findings != Findings():
                 raise BrokenPromiseError(f"the audit finds {findings}")
 

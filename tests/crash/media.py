@@ -77,6 +77,14 @@ class Disk(MemoryDevice):
         self._change(first, values)
         self.observe("written")
 
+    def prepare(self, offset, length):
+        """As a sparse file does."""
+        if not self.is_host_storage or offset // BLOCK in self.blocks:
+            return 0
+        self._change(offset // BLOCK, [ZEROES] * (length // BLOCK))
+        self.observe("written")
+        return length
+
     def discard(self, offset, length):
         assert not self.read_only, "a discard on a device that is open read-only"
         self._check(offset, length)

@@ -18,6 +18,10 @@ class BrokenPromiseError(AssertionError):
     pass
 
 
+class WrongDataError(BrokenPromiseError):
+    """The oracle's own verdict: the volume holds what it may not, or lacks what it must hold."""
+
+
 def fingerprints(data):
     """One for each sector; 0 for zeroes."""
     return np.frombuffer(data, np.uint64).reshape(-1, SECTOR // 8) @ _WEIGHTS
@@ -104,6 +108,10 @@ class Oracle:
         if binding:
             self._begin(span, values, True)()
 
+    def miss(self, offset):
+        """Storage that has only been cut holds a value for every sector."""
+        raise WrongDataError(f"the block at byte {offset} is gone for good")
+
     def _tick(self):
         self._now += 1
         if self._now == len(self._finished):
@@ -150,7 +158,7 @@ class Oracle:
             what = "other data" if found[wrong[0]] else "zeroes"
             if matching[sectors == wrong[0]].any():
                 what = "an outdated value"
-            raise BrokenPromiseError(
+            raise WrongDataError(
                 f"{len(wrong)} sectors are wrong; the first, at byte {self._sectors[wrong[0]]}, "
                 f"holds {what}"
             )

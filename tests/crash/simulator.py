@@ -14,8 +14,7 @@ from functools import partial
 from random import Random
 from unittest.mock import patch
 
-from ftl.engine import staging
-from ftl.layouts.log.cleaner.cleaner import Phase
+from tests.crash import damage, inside
 from tests.crash.client import Client
 from tests.crash.kinds import KILL, KINDS
 from tests.crash.machine import Machine
@@ -28,7 +27,8 @@ _DEEPEST = 3
 
 
 class ViolationError(AssertionError):
-    pass
+    #: As it was when the run ended.
+    machine = None
 
 
 class _Leave(BaseException):
@@ -80,7 +80,7 @@ class Run:
         if self._kind.ballast:
             machine.fill_around_the_windows()
         client = Client(machine)
-        if self._random.random() < 0.85 or self._kind.fills_up:
+        if self._random.random() < 0.85 or self._kind.fills_up or self._kind.as_shipped:
             client.fill()
             for _ in range(self._kind.snapshots and self._random.randint(1, 3)):
                 client.scatter(self._random.choice([0, 5, 30]))
@@ -90,7 +90,10 @@ class Run:
                 client.take_snapshot()
                 client.drain()
             spare_blocks = machine.geometry.data_bytes // BLOCK - machine.geometry.blocks
-            client.scatter(min(spare_blocks * 3 // 2, 4000))
+            if self._kind.as_shipped:
+                client.wear(spare_blocks * BLOCK)
+            else:
+                client.scatter(min(spare_blocks * 3 // 2, 4000))
             for _ in range(self._random.choice([0, 10, 40])):
                 client.request()
             client.drain()
@@ -131,14 +134,17 @@ class Run:
         if self.tally["cuts"] >= self._limit:
             raise _Leave
         self.tally.update(["cuts", cut.name, f"at {site}", *_activities(machine)])
-        if machine.promises.by_name:
-            self.tally["with snapshots"] += 1
+        self.tally.update(_features(machine))
         wreck = machine.after(cut, random.random(), staging_file)
         with self._blaming(wreck, f"a cut at {site!r}"):
             self._recover(wreck, depth)
             thorough = random.random() < 0.1 or not self._quick
             if thorough:
                 self.tally["audited"] += 1
+                wreck.audit()
+            if self._kind.damage and random.random() < self._kind.damage:
+                wreck.observe = unobserved
+                wreck = damage.suffer(wreck, self.tally)
                 wreck.audit()
             if not self._short and random.random() < 0.15:
                 self.tally["chained"] += 1
@@ -182,11 +188,7 @@ class Run:
             return on_line
 
         def on_call(frame, event, argument):
-            code = frame.f_code
-            if code.co_filename != staging.__file__ or code.co_name.startswith("<"):
-                return None
-            ours = machine.engine and frame.f_locals.get("self") is machine.engine.staging
-            return on_line if ours else None
+            return on_line if inside.runs_in_staging(frame, machine.engine) else None
 
         tracer = sys.gettrace()
         sys.settrace(on_call)
@@ -207,23 +209,24 @@ class Run:
                 + " --quick"
                 * self._quick
             )
-            violation.__cause__ = error
+            violation.__cause__, violation.machine = error, machine
             raise _Leave(violation=violation) from None
+
+
+def _features(machine):
+    has = {
+        "with snapshots": machine.promises.by_name,
+        "after growth": machine.size_bytes > machine.geometry.size_bytes,
+        "after damage": any(event.startswith("damage") for event in machine.history),
+    }
+    return [feature for feature, now in has.items() if now]
 
 
 def _activities(machine):
     """For the tally alone, which shows that cuts reach the hard moments."""
     if machine.engine is None:
         return ["during rebuild" if machine.must_rebuild else "during recovery"]
-    committer = getattr(machine.engine, "committer", None)
-    cleaner = getattr(getattr(machine.engine, "layout", None), "cleaner", None)
-    maps = getattr(getattr(machine.engine, "block_map", None), "snapshots", None)
-    doing = {
-        "during a deletion": maps and maps.deleted,
-        "during a rollback": machine.promises.rolling_back,
-        "during a checkpoint": committer and committer._checkpoint_number,
-        "during growth": (growth := getattr(machine.engine, "growth", None)) and growth._turn.taken,
-        "during defrag": machine.is_defragmenting,
-        "during cleaning": cleaner and cleaner.phase is Phase.RUNNING,
-    }
-    return [activity for activity, now in doing.items() if now]
+    doing = inside.activities(machine.engine)
+    doing += ["a rollback"] * bool(machine.promises.rolling_back)
+    doing += ["defrag"] * machine.is_defragmenting
+    return [f"during {activity}" for activity in doing]

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tests.crash.media import SECTOR
-from tests.crash.oracle import BrokenPromiseError, fingerprints
+from tests.crash.oracle import WrongDataError, fingerprints
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ class Promises:
         engine, contents = machine.engine, {}
         names = [snapshot.name for snapshot in engine.snapshots.all()]
         if names != [name for name, p in self.by_name.items() if p.certain or name in names]:
-            raise BrokenPromiseError(f"the snapshots are {names}, not {self.certain()}")
+            raise WrongDataError(f"the snapshots are {names}, not {self.certain()}")
         for name in names:
             with closing(engine.snapshots.open(name)) as view:
                 contents[name] = values = self._values(machine, view)
@@ -73,7 +73,7 @@ class Promises:
             until = machine.random.choice([*names[index + 1 :], None])
             changed = self._changed(engine, since, until)
             if ((contents[since] != contents[until]) & ~changed).any():
-                raise BrokenPromiseError(f"a change from {since} to {until} is not listed")
+                raise WrongDataError(f"a change from {since} to {until} is not listed")
         if not engine.read_only:
             self.by_name = {name: Promise([], True, contents[name]) for name in names}
 
@@ -88,7 +88,7 @@ class Promises:
             allowed = np.isin(sectors, places[found[places] == values])
         if not allowed.all():
             wrong = sectors[~allowed]
-            raise BrokenPromiseError(f"{len(wrong)} sectors of {name} are wrong, from {wrong[0]}")
+            raise WrongDataError(f"{len(wrong)} sectors of {name} are wrong, from {wrong[0]}")
 
     def _values(self, machine, engine):
         """Zeroes where it had not grown to yet."""

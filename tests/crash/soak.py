@@ -4,6 +4,7 @@ import argparse
 import gc
 import logging
 import math
+import secrets
 import sys
 import time
 import traceback
@@ -42,15 +43,17 @@ def main():
     parser.add_argument("--cuts", type=int, help="default: one run of each kind")
     parser.add_argument("--jobs", type=int, default=1)
     parser.add_argument("--kind", action="append", choices=KINDS, help="default: all")
-    parser.add_argument("--seed", type=int, default=0, help="of each kind's first run")
+    parser.add_argument("--seed", type=int, help="of each kind's first run; default: a fresh one")
     parser.add_argument(
         "--quick", action="store_true", help="audit and write over one recovered volume in ten"
     )
     arguments = parser.parse_args()
     names = arguments.kind or list(KINDS)
-    runs = [(name, arguments.seed, CUTS_PER_RUN) for name in names]
+    seed = secrets.randbelow(10**9) if arguments.seed is None else arguments.seed
+    print(f"--seed {seed}", flush=True)
+    runs = [(name, seed, CUTS_PER_RUN) for name in names]
     if arguments.cuts:
-        runs = plan(arguments.cuts, names, arguments.seed)
+        runs = plan(arguments.cuts, names, seed)
     total, started_at = Counter(), time.monotonic()
     logging.disable()
     # Every cut leaves an engine to the collector, which need not walk the imports each time.

@@ -18,7 +18,9 @@ CUTS = 2000
 #: However light its weight, a kind gets a short run and a long one.
 _LEAST_CUTS = 30
 _SLOW = [name for name, kind in KINDS.items() if kind.snapshots and kind.weight < 4]
-_USUAL = [name for name in KINDS if name not in _SLOW]
+_EVERYTHING = [name for name, kind in KINDS.items() if kind.damage]
+_SLOW = [name for name in _SLOW if name not in _EVERYTHING]
+_USUAL = [name for name in KINDS if name not in (*_SLOW, *_EVERYTHING, "shipped-400M")]
 
 
 @pytest.mark.parametrize("name", _USUAL)
@@ -32,6 +34,7 @@ def test_promises_hold(name):
     assert tally["cuts"] == sum(cuts for _, _, cuts in runs)
     assert bool(tally["during growth"]) or name != "log-growing"
     assert bool(tally["during defrag"]) or name != "log-defrag-least"
+    assert bool(tally["during cleaning"]) or name != "shipped"
     if name == "snapshots":
         assert tally["during a deletion"] and tally["during a rollback"]
     if name == "log-least":
@@ -40,6 +43,26 @@ def test_promises_hold(name):
         wanted += ["at half copied", "at half written", "at commit", "at sync", "chained"]
         wanted += ["rebuilt twice"]
         assert [what for what in wanted if not tally[what]] == []
+
+
+@pytest.mark.parametrize(
+    "name, cuts",
+    [
+        ("everything", 60),
+        pytest.param("everything-on-host", 60, marks=pytest.mark.slow),
+        pytest.param("everything-shipped", 80, marks=pytest.mark.slow),
+    ],
+)
+def test_promises_hold_with_every_feature_in_one_run(name, cuts):
+    tally = Run(name, 1, cuts).play()
+    wanted = ["with snapshots", "after growth", "during defrag", "during cleaning", "chained"]
+    wanted += ["damaged frame", "damaged raw block", "forced", "after damage", "during rebuild"]
+    assert [what for what in wanted if not tally[what]] == []
+
+
+@pytest.mark.slow
+def test_promises_hold_on_a_full_volume_made_with_no_options():
+    assert Run("shipped-400M", 1, 4, quick=True).play()["cuts"] == 4
 
 
 @pytest.mark.slow

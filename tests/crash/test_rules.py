@@ -1,10 +1,13 @@
 """The simulator can fail: with any one of the engine's ordering rules removed, it says so.
 
 Each sabotage patches the engine at a method's boundary. The runs are seeded, and tried in order.
+Only the oracle's verdict on the data is a catch. An exception or a failed request is none.
 """
 
 import dataclasses
-from functools import partial
+import inspect
+from contextlib import contextmanager
+from unittest.mock import patch
 
 import pytest
 
@@ -22,10 +25,11 @@ from ftl.layouts.log.layout import LogLayout
 from ftl.layouts.log.recovery.recovery import Recovery
 from ftl.layouts.log.recovery.scanner import Scanner
 from ftl.layouts.log.sealing import StreamSealer
-from ftl.layouts.log.segments import SegmentTable
 from ftl.map.leaf import ADDRESS
 from ftl.map.snapshots import SnapshotMaps
-from tests.crash.kinds import DIRECTORY_LOST, KILL, KINDS, POWER
+from tests.crash.damage import contents
+from tests.crash.kinds import DIRECTORY_LOST, KILL, KILL_AND_RECOVER, KINDS, POWER
+from tests.crash.oracle import WrongDataError
 from tests.crash.simulator import Run, ViolationError
 
 #: Each rule is caught by about one run in twelve or more, so a change of schedule will not hide it.
@@ -33,6 +37,9 @@ _MOST_RUNS = 250
 _AIMS = {
     "_seal": {"sites": ("half written",), "mix": {"write_over_zeroes": 20}},
     "order_after_data": {"sites": ("sync",), "mix": {"write_over_zeroes": 20, "flush": 0.5}},
+    "catch_up": {"mix": {"flush": 30, "write_blocks": 30, "zero": 15, "tick": 0}},
+    "escape": {"mix": {"write_forgeries": 10}},
+    "settled": {"mix": {"read_slowly": 8}},
     "begin_epoch": {"sites": ("half written",)},
     "add_barrier": {"sites": ("sync",), "mix": {"snapshot": 30, "flush": 0}},
     "will_write": {"sites": ("discarded",), "mix": {"snapshot": 10, "read_snapshot": 100}},
@@ -44,6 +51,10 @@ _KINDS_TO_TRY = {
     "begin_epoch": ["log-discards"],
     **dict.fromkeys(["add_barrier", "will_write", "dates_of"], ("snapshots",)),
 }
+#: Checksums turn what these let through into errors, so they go too, and the oracle sees the data.
+_UNCHECKED = {"settled", "will_write"}
+#: This one guards no data, but the proof that a rebuild has all of it.
+_FOR_THE_PROOF = "discards wait for the superblock"
 
 
 def nothing(original, *arguments):
@@ -61,9 +72,11 @@ async def written_but_not_synced(queue):
         await queue._health.progress.wait()
 
 
-def free_before_the_commit(original, table, **options):
-    state = original(table, **options)
-    table.end_commit()
+def free_before_the_commit(original, layout, **options):
+    state = original(layout, **options)
+    for segment in layout.table.end_commit():
+        size_bytes = layout._geometry.segment_bytes
+        layout._scanner.device.discard(segment * size_bytes, size_bytes)
     return state
 
 
@@ -155,7 +168,7 @@ RULES = {
         [POWER],
     ),
     "a recovered tail is synced": (WriteQueue, "__init__", take_the_tail_for_synced, [KILL, POWER]),
-    "reuse waits for the commit": (SegmentTable, "begin_commit", free_before_the_commit, [POWER]),
+    "reuse waits for the commit": (LogLayout, "begin_commit", free_before_the_commit, [POWER]),
     "reuse waits for readers": (Reader, "settled", at_once, [KILL]),
     "the cleaner checks the old address": (
         WaitingBlocks,
@@ -173,7 +186,12 @@ RULES = {
     "hole maps wait for earlier writes": (Appender, "order_after_data", nothing, [POWER]),
     "the tail is verified": (Scanner, "is_whole", lambda *_: True, [POWER]),
     "torn appends are erased": (Recovery, "erase_torn", nothing, [POWER, POWER, DIRECTORY_LOST]),
-    "look-alikes are escaped": (Checksums, "escape", lambda _, self, block: block, [POWER]),
+    "look-alikes are escaped": (
+        Checksums,
+        "escape",
+        lambda _, self, block: block,
+        [DIRECTORY_LOST],
+    ),
     "staging is replayed from the watermark only": (
         Staging,
         "claim_leftovers",
@@ -217,17 +235,106 @@ RULES = {
 }
 
 
-@pytest.mark.parametrize("rule", RULES)
-def test_removing_a_rule_is_caught(rule, monkeypatch):
-    owner, method, sabotage, cuts = RULES[rule]
-    replacement = partial(sabotage, getattr(owner, method))
-    monkeypatch.setattr(owner, method, lambda *given, **named: replacement(*given, **named))
+def drop_checksums(monkeypatch):
+    verify = Checksums.verify
+    monkeypatch.setattr(Checksums, "verify", lambda *given: verify(*given)[:0])
+
+
+def lost_proof(machine, cause):
+    """An engine with all its rules can no longer vouch for the data."""
+    return machine.after(DIRECTORY_LOST, 0).rebuild(force=True)
+
+
+def inquest(machine, cause):
+    """After any other failure, an engine with all its rules shows the oracle what can be had."""
+    if isinstance(cause, WrongDataError):
+        return cause
+    if machine.promises.rolling_back:
+        return None
+    remains = machine.after(KILL_AND_RECOVER, 0)
+    remains.rebuild(force=True)
+    remains.open()
+    try:
+        for name, blocks in contents(remains).items():
+            for offset, data in blocks.items():
+                if data is None:
+                    remains.oracle.miss(offset)
+                elif name is None:
+                    remains.oracle.see(offset, data, binding=False)
+        remains.verify()
+    except WrongDataError as error:
+        return error
+    return None
+
+
+def verdict(monkeypatch, owner, method, sabotage, cuts, runs=_MOST_RUNS, judge=inquest):
+    """The oracle's first, from a run in which the sabotage raised nothing; or else None."""
+    original, raised = getattr(owner, method), []
+
+    @contextmanager
+    def watched():
+        try:
+            yield
+        except Exception as error:
+            raised.append(error)
+            raise
+
+    async def awaited(coroutine):
+        with watched():
+            return await coroutine
+
+    def replacement(*given, **named):
+        with watched():
+            result = sabotage(original, *given, **named)
+        return awaited(result) if inspect.iscoroutine(result) else result
+
     names = _KINDS_TO_TRY.get(method, ["log-discards", "log-least"])
     for name in names:
         aimed = dataclasses.replace(KINDS[name], cuts=tuple(cuts), **_AIMS.get(method, {}))
         monkeypatch.setitem(KINDS, name, aimed)
-    with pytest.raises(ViolationError) as caught:
-        for seed in range(_MOST_RUNS):
-            Run(names[seed % len(names)], seed, 30, quick=True).play()
-    # A sabotage that no longer fits the engine proves nothing.
-    assert not any(name in str(caught.value) for name in ("TypeError", "AttributeError"))
+    for seed in range(runs):
+        raised.clear()
+        try:
+            with patch.object(owner, method, replacement):
+                Run(names[seed % len(names)], seed, 30, quick=True).play()
+        except ViolationError as violation:
+            cause = violation.__cause__
+            if not raised and (found := judge(violation.machine, cause)):
+                print(f"seed {seed}: {found}")
+                return found
+            print(f"seed {seed}, no verdict: {cause!r}, {raised}")
+    return None
+
+
+@pytest.mark.parametrize("rule", RULES)
+def test_removing_a_rule_is_caught(rule, monkeypatch):
+    if RULES[rule][1] in _UNCHECKED:
+        drop_checksums(monkeypatch)
+    judge = lost_proof if rule == _FOR_THE_PROOF else inquest
+    assert verdict(monkeypatch, *RULES[rule], judge=judge)
+
+
+@pytest.mark.parametrize("owner, method", [(Reader, "settled"), (WriteQueue, "will_write")])
+def test_dropping_checksums_alone_is_no_catch(owner, method, monkeypatch):
+    drop_checksums(monkeypatch)
+    assert not verdict(monkeypatch, owner, method, lambda call, *given: call(*given), [KILL], 1)
+
+
+def misfit(original, *arguments):
+    raise IndexError
+
+
+async def late_misfit(original, *arguments):
+    raise IndexError
+
+
+def break_the_engine(original, engine, *arguments):
+    """It fits, but gives the engine something that it cannot use."""
+    return object()
+
+
+@pytest.mark.parametrize("sabotage", [misfit, late_misfit, break_the_engine])
+def test_an_exception_is_no_catch(sabotage, monkeypatch, capsys):
+    owner, method, _, cuts = RULES["a flush syncs"]
+    assert not verdict(monkeypatch, owner, method, sabotage, cuts, runs=3)
+    assert "no verdict" in capsys.readouterr().out

@@ -1,0 +1,145 @@
+"""Spoils a block of a stopped volume, has it recovered, and holds `recover` to its word.
+
+Every block of the volume and of its snapshots must then read as before, or give an error. Any loss
+must be named and need force, and the refusal before that must change nothing.
+"""
+
+import errno
+from collections import defaultdict
+from contextlib import closing
+
+from ftl.core.errors import DamageError
+from ftl.format.frames import span_bytes
+from ftl.format.summary import CATALOG, Summary
+from tests.crash.kinds import DIRECTORY_LOST, KILL_AND_RECOVER
+from tests.crash.oracle import BrokenPromiseError, WrongDataError
+from tests.ftl.harness import BLOCK
+
+#: Hole maps are listed behind the volume as it was created, or in this range once it has grown.
+_GROWN_HOLE_MAPS = 1 << 31
+
+
+def places(machine):
+    """The addresses of the device's blocks by what they hold, whether or not that is outdated."""
+    found, blocks = defaultdict(set), machine.disks["data"].blocks
+    for address, block in blocks.items():
+        if not block.startswith(machine.volume_id):
+            continue
+        if not (summary := Summary.decode(block, machine.volume_id, address)):
+            continue
+        found["summary"].add(address)
+        first_hole_map = _GROWN_HOLE_MAPS if summary.grown else machine.geometry.blocks
+        listed = summary.blocks, summary.dates()[:, 1], *summary.locate()
+        for number, owner, at, word in zip(*(each.tolist() for each in listed), strict=True):
+            what = "frame" if word else "raw block"
+            what = "page" if owner == CATALOG else "hole map" if number >= first_hole_map else what
+            found[what].update(range(at, at + span_bytes(word) // BLOCK))
+    for what in set(found) - {"summary"}:
+        found[what] -= found["summary"]
+    return {what: sorted(addresses) for what, addresses in sorted(found.items()) if addresses}
+
+
+def contents(machine):
+    """By snapshot, or None for the volume, and by offset: a block's bytes, or None for an error."""
+    found, snapshots = {None: _blocks(machine, machine.engine)}, machine.engine.snapshots
+    for name in (snapshot.name for snapshot in (snapshots.all() if snapshots else ())):
+        with closing(snapshots.open(name)) as view:
+            found[name] = _blocks(machine, view)
+    return found
+
+
+def _blocks(machine, engine):
+    def read(offset, length):
+        try:
+            data = bytes(machine.wait(engine.read(offset, length)))
+        except OSError as error:
+            if error.errno != errno.EIO:
+                raise
+            if length <= BLOCK:
+                return {offset: None}
+            half = (length // BLOCK + 1) // 2 * BLOCK
+            return read(offset, half) | read(offset + half, length - half)
+        return {offset + at: data[at : at + BLOCK] for at in range(0, length, BLOCK)}
+
+    found = {}
+    for offset, length in machine.windows:
+        if offset < engine.size_bytes:
+            found |= read(offset, min(length, engine.size_bytes - offset))
+    return found
+
+
+def spoil(machine, address):
+    blocks, random = machine.disks["data"].blocks, machine.random
+    flipped = bytearray(blocks[address])
+    flipped[random.randrange(random.choice([100, BLOCK]))] ^= 1 << random.randrange(8)
+    blocks[address] = random.choice([bytes(flipped), bytes(BLOCK), random.randbytes(BLOCK)])
+
+
+def recover(machine, **request):
+    """Without force, and then with it if need be. Returns the losses, and the offsets listed."""
+    listed = set()
+
+    def on_loss(fate, ranges):
+        listed.update(at for offset, size in ranges for at in range(offset, offset + size, BLOCK))
+
+    before = _stored(machine)
+    try:
+        if warnings := machine.rebuild(on_loss=on_loss, **request):
+            raise BrokenPromiseError(f"a loss needed no force: {warnings}")
+        return "", listed
+    except DamageError as refusal:
+        if _stored(machine) != before:
+            raise BrokenPromiseError("a refusal has changed something") from refusal
+        losses = "; ".join(machine.rebuild(force=True, **request))
+        if str(refusal) != f"{losses}; add --force to accept that":
+            raise BrokenPromiseError(f"force has accepted {losses!r}") from refusal
+        return losses, listed
+
+
+def _stored(machine):
+    store = machine.store
+    leaves = store and store.leaves(store.leaf_numbers(0, 1 << 52, 1 << 32))
+    records = store and list(store.records())
+    return machine.disks["data"].blocks.copy(), bytes(machine.staging.memory), records, leaves
+
+
+def judge(right, found, losses, listed):
+    """Returns the volume's offsets that give errors, and the snapshots that have any."""
+    if list(found) != list(right):
+        raise WrongDataError(f"the snapshots are {list(found)[1:]}, not {list(right)[1:]}")
+    failing = {}
+    for name, blocks in found.items():
+        failing[name] = {offset for offset, data in blocks.items() if data is None}
+        for offset in right[name].keys() - failing[name]:
+            if blocks.get(offset) != right[name][offset]:
+                raise WrongDataError(f"{name or 'the volume'} has changed at {offset}: {losses!r}")
+    lost, harmed = failing.pop(None), [name for name in failing if failing[name]]
+    if lost != listed & found[None].keys() or not all(name in losses for name in harmed):
+        raise BrokenPromiseError(f"{sorted(lost)} and {harmed} are lost, but it says {losses!r}")
+    return lost, harmed
+
+
+def suffer(machine, tally):
+    """With nothing in flight. Returns a machine that has been damaged, recovered and restored."""
+    right, random = contents(machine), machine.random
+    machine.stop()
+    cut = random.choice([KILL_AND_RECOVER, DIRECTORY_LOST])
+    wreck, choices = machine.after(cut, random.random()), places(machine)
+    if kinds := [what for what in choices if what in ("frame", "raw block")]:
+        what = random.choice(kinds)
+        spoil(wreck, address := random.choice(choices[what]))
+        wreck.history = (*wreck.history, f"damage to the {what} at {address}")
+        tally.update(["damaged", f"damaged {what}"])
+    losses, listed = recover(wreck, verify=True)
+    tally["forced"] += bool(losses)
+    wreck.open()
+    lost, harmed = judge(right, contents(wreck), losses, listed)
+    for name in harmed:
+        wreck.wait(wreck.runtime.spawn(wreck.engine.snapshots.delete(name)))
+        del wreck.promises.by_name[name]
+    for offset in sorted(lost):
+        wreck.write(offset, right[None][offset])
+    wreck.flush()
+    wreck.idle(1)
+    wreck.verify()
+    return wreck

@@ -1,0 +1,69 @@
+"""All that the simulator knows of the engine's insides, apart from the sabotages of the rules."""
+
+import numpy as np
+
+from ftl.engine import staging
+from ftl.layouts.log.cleaner.cleaner import Phase
+from ftl.layouts.log.layout import LogLayout
+from ftl.map.leaf import ADDRESS, CHECKSUM, FRAME
+
+# Constants to lower, by dotted name, so that a small volume reaches them.
+
+#: Checkpoints of several commits, a tail of 8 segments, and zeroing in several pieces.
+LOW_LIMITS = {
+    "ftl.engine.commit.SAVED_AT_ONCE": 1,
+    "ftl.engine.commit._CHANGES_PER_COMMIT": 64,
+    "ftl.engine.stage.ZEROED_AT_ONCE": 64,
+    "ftl.engine.stage.PIECES_AT_ONCE": 2,
+    "ftl.layouts.log.budget.GIB": 0,
+}
+KEEP_LITTLE = {"ftl.layouts.log.discards._KEPT_BYTES": 1}
+ALL_SCATTERED = {"ftl.layouts.log.scatter._USUAL_PIECES": -100}
+SMALL_CHUNKS = {"ftl.layouts.log.cleaner.evacuator.CHUNK_BLOCKS": 256}
+#: Merging and rolling back take several steps, with commits between them.
+SMALL_STEPS = {"ftl.map.snapshots.STEP_LEAVES": 1, "ftl.engine.commit._CHANGES_PER_COMMIT": 16}
+SMALL_PAGES = {"ftl.format.catalog._FULL_BYTES": 200, "ftl.map.snapshots._FEW_LEAVES": 1}
+
+
+def audit(engine):
+    return engine.layout.audit(lambda done, total: None)
+
+
+def runs_in_staging(frame, engine):
+    code = frame.f_code
+    if code.co_filename != staging.__file__ or code.co_name.startswith("<"):
+        return False
+    return bool(engine) and frame.f_locals.get("self") is engine.staging
+
+
+def activities(engine):
+    """What it is in the middle of."""
+    committer = getattr(engine, "committer", None)
+    cleaner = getattr(getattr(engine, "layout", None), "cleaner", None)
+    maps = getattr(getattr(engine, "block_map", None), "snapshots", None)
+    doing = {
+        "a deletion": maps and maps.deleted,
+        "a checkpoint": committer and committer._checkpoint_number,
+        "growth": (growth := getattr(engine, "growth", None)) and growth._turn.taken,
+        "cleaning": cleaner and cleaner.phase is Phase.RUNNING,
+    }
+    return [activity for activity, now in doing.items() if now]
+
+
+def unrecorded_hole(engine):
+    """A block that is a hole, though the hole map on the device does not say so."""
+    layout = getattr(engine, "layout", None)
+    if not isinstance(layout, LogLayout):
+        return None
+    holes, block_map, queue = layout._holes, layout._map, layout._queue
+    for blocks, entries, _ in block_map.walk(holes.first_block, holes.end_block):
+        for block, entry in zip(blocks.tolist(), entries, strict=True):
+            if block in holes.due or queue.will_write(entry[[ADDRESS]]):
+                continue
+            stored = (entry[[column]] for column in (ADDRESS, FRAME, CHECKSUM))
+            for bitmap in layout._scanner.verified(*stored) or ():
+                first, recorded = holes.decode(block, bitmap)
+                _, actual = holes.decode(block, holes.render(np.array([block]))[0])
+                if len(lacking := (actual & ~recorded).nonzero()[0]):
+                    return first + int(lacking[0])
+    return None
