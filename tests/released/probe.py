@@ -1,6 +1,7 @@
 """Prints the command line and the Python API of the code it runs on, one fact to a line.
 
-It runs on every release, in an empty directory, so it uses nothing that a release may lack.
+It runs on every release, in an empty directory, so it uses nothing that a release may lack. Its
+arguments are those of `LATER_COMMANDS` that the release in question has.
 """
 
 import argparse
@@ -8,13 +9,32 @@ import inspect
 import io
 import json
 import os
+import sys
 import tomllib
+from collections import Counter
 from contextlib import redirect_stderr, redirect_stdout
 from pathlib import Path
 from unittest import mock
 
 import nbdseq
 from nbdseq.cli import build_parser, main
+
+#: What to try with the commands that the first release lacks. None of it needs root.
+LATER_COMMANDS = {
+    "snapshot": (
+        *("snapshot", "snapshot list missing", "snapshot create w a", "snapshot create w a"),
+        *("snapshot create w a/b", "snapshot create w b", "snapshot list w"),
+        *("snapshot list w --json", "info w --json", "snapshot rollback w a"),
+        *("snapshot rollback w a --force", "snapshot delete w b", "snapshot delete w a"),
+    ),
+    "grow": (
+        *("grow w", "grow missing --size 9M", "grow w --size 4M", "grow w --size 16M"),
+        *("grow w --size 16M", "create x --from trace", "create y --from missing"),
+    ),
+    "defrag": ("defrag w", "defrag missing"),
+    "rekey": ("rekey w", "rekey w --key-file trace --new-key-file trace"),
+    "mount": ("mount w", "umount", "attach", "detach"),
+}
 
 
 def captured(function, *arguments):
@@ -43,9 +63,13 @@ def arguments_of(parser):
             for count in counts.get(action.nargs, [action.nargs]):
                 yield f"{parser.prog} {flag} takes {count} values"
             yield from (f"{parser.prog} {flag} {choice}" for choice in action.choices or ())
-            variable = "NBDSEQ_" + flag.lstrip("-").upper().replace("-", "_")
+            variable = variable_of(flag)
             heeds = "heeds" if is_heeded(parser, variable) else "ignores"
             yield f"{parser.prog} {heeds} {variable}"
+
+
+def variable_of(flag):
+    return "NBDSEQ_" + flag.lstrip("-").upper().replace("-", "_")
 
 
 def is_heeded(parser, variable):
@@ -53,21 +77,26 @@ def is_heeded(parser, variable):
         # Parsing may change a parser, so each try has a new one.
         return captured(build_parser().parse_args, words)
 
-    words = [*parser.prog.split()[1:], "volume"]
-    if parser.prog == "nbdseq create" and variable != "NBDSEQ_SIZE":
-        words += ["--size", "1G"]
+    words = parser.prog.split()[1:]
+    words += ["word" for action in parser._actions if not action.option_strings]
+    for action in parser._actions:
+        needed = action.required or (parser.prog, action.dest) == ("nbdseq create", "size")
+        if needed and action.option_strings and variable != variable_of(action.option_strings[0]):
+            words += [action.option_strings[0], "1G"]
     with mock.patch.dict(os.environ, {variable: "?"}):
         changed = outcome()
     return changed != outcome()
 
 
-def commands():
+def commands(later):
     def outcome(line):
         status, output, _ = captured(main, line.split())
-        yield f"`{line}` exits {status}"
+        tries[line] += 1
+        yield f"`{line}` exits {status}" + " again" * (tries[line] - 1)
         if "--json" in line:
             yield json.dumps([line, json.loads(output)])
 
+    tries = Counter()
     Path("trace").write_text("".join(f"0,W,{n % 50 * 4096},4096,{n}\n" for n in range(200)))
     workload = "replay --workload uniform --size 8M --passes 1 --json"
     for line in (
@@ -79,6 +108,8 @@ def commands():
         f"{workload} --utilisation 50%,60%",
         f"{workload} --device nand-page",
         "replay trace --size 8M --json",
+        "create w --size 8M",
+        *(line for name in later for line in LATER_COMMANDS[name]),
     ):
         yield from outcome(line)
     marker = os.urandom(4096)
@@ -124,4 +155,4 @@ def signature(name, function):
 
 
 if __name__ == "__main__":
-    print(*arguments_of(build_parser()), *commands(), *api(), sep="\n")
+    print(*arguments_of(build_parser()), *commands(sys.argv[1:]), *api(), sep="\n")

@@ -4,14 +4,21 @@ import sys
 from dataclasses import dataclass
 from pathlib import Path
 
+import pytest
+
 from tests.rigs.commands import run
 from tests.rigs.needs import need_programs, unavailable
 from tests.rigs.server import Server
 
-#: The commit of each release. A new release adds one line.
-RELEASES = {
-    "0.1.0": "db21514a063c7e3a3ec05b5bbc983f86d070513f",
-}
+#: The commit of each release, oldest first. Two call themselves 0.1.0, so tests name the commit.
+COMMITS = (
+    "db21514a063c7e3a3ec05b5bbc983f86d070513f",
+    "8161804bab9d67e5e69a28909af5e7267b5f3402",
+)
+#: It knows no compression, growth, snapshots or encryption.
+FIRST = COMMITS[0]
+LATEST = COMMITS[-1]
+RELEASES = {"0.1.0": FIRST}
 CHECKOUT = Path(__file__).parents[2]
 _LAUNCH = Path(__file__).with_name("launch.py")
 
@@ -29,11 +36,26 @@ class Code:
     def python(self, *arguments, **options):
         return run(*self._prefix, sys.executable, *arguments, **options)
 
+    def nbdseq(self, *arguments, **options):
+        return self.python("-m", "nbdseq", *arguments, **options)
+
+    def has_command(self, name):
+        return (self.tree / f"nbdseq/cli/{name}.py").exists()
+
     def server(self, volume, *options):
         return Server(volume, *options, prefix=self._prefix)
 
 
 TODAY = Code(CHECKOUT)
+
+
+def of_releases(*commits, slow=()):
+    """Runs a test on these releases alone, and on those in `slow` only in the slow tier."""
+    cases = [
+        pytest.param(commit, id=commit[:7], marks=[pytest.mark.slow] * (commit in slow))
+        for commit in commits
+    ]
+    return pytest.mark.parametrize("release", cases, indirect=True)
 
 
 def install(commit, directory):

@@ -4,7 +4,7 @@ import os
 
 import pytest
 
-from tests.released.releases import TODAY
+from tests.released.releases import FIRST, TODAY, of_releases
 from tests.rigs.commands import wait_until
 
 MIB = 1 << 20
@@ -17,6 +17,7 @@ def trim_all(server):
         client.flush()
 
 
+@of_releases(FIRST)
 @pytest.mark.parametrize("upgraded", ["before writing", "before trimming", "after trimming"])
 def test_trimmed_space_goes_back(release, tmp_path, upgraded):
     volume, data = tmp_path / "volume", os.urandom(MIB)
@@ -42,4 +43,4 @@ def test_trimmed_space_goes_back(release, tmp_path, upgraded):
             client.write(MIB, data)
             assert client.read(0, 2 * MIB) == bytes(MIB) + data
         server.stop()
-    TODAY.python("-m", "nbdseq", "check", volume)
+    TODAY.nbdseq("check", volume)

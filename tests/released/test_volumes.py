@@ -1,7 +1,5 @@
 """Volumes that a release wrote open with today's code, which is used only as a user would."""
 
-import random
-import shutil
 from contextlib import ExitStack
 from dataclasses import dataclass
 
@@ -9,13 +7,10 @@ import pytest
 
 from nbdseq import Volume
 from nbdseq.cli import main
-from tests.released.releases import TODAY, Code
-from tests.rigs.client import WRITE_ZEROES
+from tests.released.model import BLOCK_BYTES, Model, copy_data
+from tests.released.releases import COMMITS, FIRST, TODAY, Code, of_releases
 from tests.rigs.commands import wait_until
 from tests.rigs.s3 import moto_bucket
-
-BLOCK_BYTES = 4096
-NO_HOLE = 2
 
 
 @dataclass(frozen=True)
@@ -46,54 +41,6 @@ KINDS = {
 }
 
 
-class Model:
-    """Changes a volume at random, and knows what it should hold."""
-
-    def __init__(self, size_bytes):
-        self._draw = random.Random(0)
-        self.image = bytearray(size_bytes)
-        #: What each block has held since the last flush, by offset.
-        self._versions = {}
-
-    def _note(self, offset, data):
-        starts = range(offset - offset % BLOCK_BYTES, offset + len(data), BLOCK_BYTES)
-        for start in starts:
-            self._versions.setdefault(start, []).append(self.image[start : start + BLOCK_BYTES])
-        self.image[offset : offset + len(data)] = data
-
-    def write(self, client, offset, length):
-        data = self._draw.randbytes(length)
-        client.write(offset, data)
-        self._note(offset, data)
-
-    def churn(self, client, rounds):
-        for _ in range(rounds):
-            for length in (700, BLOCK_BYTES, 16 * BLOCK_BYTES, 40_000):
-                self.write(client, self._offset(length), length)
-            client.trim(offset := self._offset(3 * BLOCK_BYTES), 3 * BLOCK_BYTES)
-            self._note(offset, bytes(3 * BLOCK_BYTES))
-            for flags in (0, NO_HOLE):
-                client.call(WRITE_ZEROES, offset := self._offset(9000), 9000, flags=flags)
-                self._note(offset, bytes(9000))
-
-    def _offset(self, length):
-        offset = self._draw.randrange(len(self.image) - length)
-        return offset if length % BLOCK_BYTES else offset - offset % BLOCK_BYTES
-
-    def flush(self, client):
-        client.flush()
-        self._versions.clear()
-
-    def wrong_blocks(self, image, unflushed_may_be_lost=False):
-        earlier = self._versions if unflushed_may_be_lost else {}
-        return [
-            start // BLOCK_BYTES
-            for start in range(0, len(self.image), BLOCK_BYTES)
-            if image[start : start + BLOCK_BYTES]
-            not in (self.image[start : start + BLOCK_BYTES], *earlier.get(start, ()))
-        ]
-
-
 def age(server, kind, model):
     """Fill the volume, change it until it has been cleaned, and leave some changes unflushed."""
     with server.connect() as client:
@@ -115,19 +62,11 @@ def age(server, kind, model):
         model.churn(client, 3)
 
 
-def copy_data(data, bucket, disk):
-    if not bucket:
-        return shutil.copyfile(data, disk / "copy")
-    for key in bucket.sizes():
-        source = {"Bucket": bucket.name, "Key": key}
-        bucket.client.copy_object(Bucket=bucket.name, Key=f"copy/{key}", CopySource=source)
-    return data.replace(bucket.name, f"{bucket.name}/copy")
-
-
 def nbdseq(*arguments):
     return main([str(argument) for argument in arguments])
 
 
+@of_releases(*COMMITS, slow=COMMITS[1:])
 @pytest.mark.parametrize("ending", ["stopped", "killed"])
 @pytest.mark.parametrize("kind", KINDS.values(), ids=KINDS)
 def test_a_released_volume_opens(release, kind, ending, tmp_path):
@@ -161,6 +100,7 @@ def test_a_released_volume_opens(release, kind, ending, tmp_path):
             assert not model.wrong_blocks(volume.read(0, kind.size_bytes))
 
 
+@of_releases(FIRST)
 def test_a_release_runs_its_own_code_or_none(release, tmp_path):
     script = tmp_path / "origins.py"
     script.write_text(
@@ -174,6 +114,7 @@ def test_a_release_runs_its_own_code_or_none(release, tmp_path):
     assert not Code(tmp_path).python(script, status=1).stdout
 
 
+@of_releases(FIRST)
 @pytest.mark.parametrize("name", ["log", pytest.param("s3", marks=pytest.mark.slow)])
 def test_a_released_volume_grows_and_is_then_refused_by_name(release, name, tmp_path):
     kind, path = KINDS[name], tmp_path / "volume"
@@ -188,7 +129,7 @@ def test_a_released_volume_grows_and_is_then_refused_by_name(release, name, tmp_
         model.image += bytes(kind.size_bytes)
         with Volume.open(path) as volume:
             model.write(volume, kind.size_bytes, 100 * BLOCK_BYTES)
-        assert "'growth'" in release.python("-m", "nbdseq", "check", path, status=2).stderr
+        assert "'growth'" in release.nbdseq("check", path, status=2).stderr
         copy = copy_data(kind.data.format(**places), bucket, tmp_path)
         assert nbdseq("recover", tmp_path / "rebuilt", "--data", copy) == 0
         with Volume.open(tmp_path / "rebuilt") as volume:
