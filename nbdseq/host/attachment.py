@@ -19,6 +19,7 @@ from nbdseq.host.record import Record, RunDirectory
 from nbdseq.host.servers import Launch
 from nbdseq.host.snapshot_keeper import SnapshotKeeper
 from nbdseq.monitor import channel
+from nbdseq.server import doors
 
 log = logging.getLogger(__name__)
 
@@ -153,8 +154,7 @@ def _stop_server(place: RunDirectory, record: Record) -> None:
     if other := line.dial(volume):
         other.socket.close()
         return
-    with suppress(OSError):
-        (volume / line.SOCKET_NAME).unlink()
+    doors.remove(volume, line.SOCKET_NAME)
     if place.shares_server(record) or not (record.device or record.server_pid):
         return
     if not ((facts := channel.ask(volume)) and facts["server"].get("background")):
@@ -178,7 +178,7 @@ def _become_keeper(
     try:
         _leave_caller(place.log_path, {command.fileno(), lock})
         record.keeper_pid = os.getpid()
-        kind = SnapshotKeeper if record.snapshot else Keeper
+        kind = SnapshotKeeper if record.snapshot or record.overlaid else Keeper
         _keep(kind(place, record, first, again), record, command)
         _stop_server(place, record)
         # A command that has ended this process clears up itself, and may want the record.

@@ -63,6 +63,7 @@ class Keeper:
         if not driver:
             loop.find_nbdfuse()
         report, link = self._meet(open_ended=not driver)
+        report.sector_bytes = self._record.sector_bytes or report.sector_bytes
         self._link = link
         if driver:
             self._record.token = token = f"nbdseq-{os.urandom(8).hex()}"
@@ -159,7 +160,7 @@ class Keeper:
         while not (servers.holder and servers.holder.report.phase == "serving"):
             self._wait_at_start()
         if servers.holder.process:
-            # Some file systems have no sockets. The keeper's own servers need none.
+            # The keeper's own servers need no door.
             with suppress(OSError):
                 servers.open_door()
         return servers.holder

@@ -7,19 +7,19 @@ releases, so a field may be added to the report, but none may change its meaning
 
 import dataclasses
 import json
-import os
 import socket
 import stat
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 from ftl.core.errors import VolumeError
 from ftl.devices.s3.settings import Location
 from ftl.volume.directory import VolumeDirectory
+from nbdseq.server import doors
 
-#: In the volume's directory while it is attached. Any server that starts there dials it.
+#: A door of the volume while it is attached. Any server that starts there dials it.
 SOCKET_NAME = "keeper.sock"
 #: Names the line's descriptor to a server that the keeper starts itself.
 DESCRIPTOR_VARIABLE = "_NBDSEQ_KEEPER"
@@ -92,27 +92,10 @@ class Line:
                 yield message, descriptors
 
 
-def new_socket() -> socket.socket:
-    return socket.socket(socket.AF_UNIX, socket.SOCK_SEQPACKET)
-
-
-@contextmanager
-def socket_path(volume: Path) -> Iterator[str]:
-    """Through the open directory, since a socket's path may have only 107 bytes."""
-    directory = os.open(volume, os.O_PATH | os.O_DIRECTORY)
-    try:
-        yield f"/proc/self/fd/{directory}/{SOCKET_NAME}"
-    finally:
-        os.close(directory)
-
-
 def dial(volume: Path) -> Line | None:
     """None if the volume has no keeper."""
-    with suppress(OSError), socket_path(volume) as path, new_socket() as connection:
-        connection.setblocking(False)
-        connection.connect(path)
-        return Line(connection.dup())
-    return None
+    connected = doors.connect(volume, SOCKET_NAME, socket.SOCK_SEQPACKET)
+    return Line(connected) if connected else None
 
 
 def storage_paths(volume: Path) -> dict[str, Path]:

@@ -34,6 +34,10 @@ class Record:
     failure: str | None = None
     #: Set if the device shows this, and not the volume itself.
     snapshot: str | None = None
+    #: Whether the device's writes stay in its server's memory.
+    overlaid: bool = False
+    #: 0 leaves the choice to the server.
+    sector_bytes: int = 0
 
 
 class RunDirectory:

@@ -14,7 +14,7 @@ from ftl.format.geometry import MAX_DEVICE_BYTES
 from ftl.volume.assembly import DIRECT
 from ftl.volume.directory import InUseError
 from ftl.volume.opening import OpenVolume
-from nbdseq.host import contents, line
+from nbdseq.host import contents, line, sectors
 from nbdseq.server import Server
 
 
@@ -128,7 +128,7 @@ class Reporter:
             with suppress(OSError):
                 await server.adopt(sockets[0], 0 if message == line.CONNECT else MAX_DEVICE_BYTES)
         elif message == line.SURVEY:
-            sector_bytes = await contents.read_sector_bytes(volume.engine)
+            sector_bytes = await sectors.survey(volume)
             zeroed = contents.is_blank(volume.engine)
             self.tell(
                 sector_bytes=sector_bytes,

@@ -1,7 +1,6 @@
 """The servers of an attached volume: those that the keeper starts, and those that dial it."""
 
 import logging
-import os
 import socket
 import subprocess
 import time
@@ -11,10 +10,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from ftl.core.errors import VolumeError
-from ftl.volume.directory import VolumeDirectory
 from nbdseq.host import line
 from nbdseq.host.custody import Custody
 from nbdseq.host.line import Line, Report
+from nbdseq.server.doors import Door
 
 log = logging.getLogger(__name__)
 
@@ -46,7 +45,7 @@ class Servers:
         """`on_freeze` takes over the connection of a command that asks for that."""
         self._volume = volume
         self._on_freeze = on_freeze
-        self._door: socket.socket | None = None
+        self._door: Door | None = None
         self._custody: Custody | None = None
         #: Oldest first.
         self.runs: list[Run] = []
@@ -57,21 +56,15 @@ class Servers:
 
     def sockets(self) -> list[socket.socket]:
         lines = [run.line.socket for run in self.runs if not run.line.ended]
-        return [*lines, self._door] if self._door else lines
+        return [*lines, self._door.socket] if self._door else lines
 
     def open_door(self) -> None:
         """Let servers that others start report here."""
         if other := line.dial(self._volume):
             other.socket.close()
             raise VolumeError(f"{self._volume} is already attached under another name")
-        with line.socket_path(self._volume) as path, line.new_socket() as door:
-            Path(path).unlink(missing_ok=True)
-            os.fchmod(door.fileno(), 0o600)
-            door.bind(path)
-            door.listen()
-            self._door = door.dup()
-        self._door.setblocking(False)
-        VolumeDirectory(self._volume).give(self._volume / line.SOCKET_NAME)
+        self._door = Door(self._volume, line.SOCKET_NAME, socket.SOCK_SEQPACKET)
+        self._door.socket.setblocking(False)
 
     def start(self, launch: Launch) -> subprocess.Popen[bytes]:
         ours, theirs = socket.socketpair(socket.AF_UNIX, socket.SOCK_SEQPACKET)
@@ -104,8 +97,6 @@ class Servers:
     def close(self, *, leave_running: bool = False) -> bool:
         """Stop the servers that were started here. Returns whether they stopped cleanly."""
         if self._door:
-            with suppress(OSError):
-                (self._volume / line.SOCKET_NAME).unlink()
             self._door.close()
         clean = True
         for run in self.runs:
@@ -122,7 +113,7 @@ class Servers:
     def _accept(self) -> None:
         with suppress(BlockingIOError):
             while self._door:
-                self.runs.append(Run(Line(self._door.accept()[0])))
+                self.runs.append(Run(Line(self._door.socket.accept()[0])))
 
     def _step(self) -> bool:
         """A server is judged only when all that came before it have had their last word."""
