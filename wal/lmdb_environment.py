@@ -8,12 +8,14 @@ import errno
 import mmap
 import os
 import threading
+from contextlib import nullcontext
 from pathlib import Path
 from weakref import WeakSet
 
 import lmdb
 
 from wal.in_place import back_lock_file
+from wal.rights import as_its_owner
 
 # The two LMDB versions that py-lmdb bundles cannot read each other's files.
 _LIB_VERSION = 0
@@ -79,20 +81,21 @@ class Environment:
     def _open(self, map_bytes: int) -> None:
         self._databases: dict[bytes, lmdb._Database] = {}
         try:
-            self._lmdb = lmdb.open(
-                os.fsencode(self._path),
-                subdir=False,
-                readonly=self._read_only,
-                lock=self._locking,
-                # Given no size, LMDB would take the one in the file's header, which may be huge.
-                map_size=_whole_pages(map_bytes),
-                max_dbs=2,
-                mode=0o600,
-                readahead=False,
-                # A forked child that dropped a spare transaction would free its parent's slot.
-                max_spare_txns=0,
-                lib_version=_LIB_VERSION,
-            )
+            with as_its_owner(self._path) if self._locking else nullcontext(self._path) as path:
+                self._lmdb = lmdb.open(
+                    os.fsencode(path),
+                    subdir=False,
+                    readonly=self._read_only,
+                    lock=self._locking,
+                    # Given no size, LMDB would take that in the file's header, which may be huge.
+                    map_size=_whole_pages(map_bytes),
+                    max_dbs=2,
+                    mode=0o600,
+                    readahead=False,
+                    # A forked child that dropped a spare transaction would free its parent's slot.
+                    max_spare_txns=0,
+                    lib_version=_LIB_VERSION,
+                )
         except (lmdb.MemoryError, OverflowError):
             raise self._shortage(map_bytes) from None
 

@@ -70,6 +70,7 @@ def refuse_unsuitable(
     own = (directory.data_path(data), directory.own_data_path, directory.path)
     if directory.is_metadata(path) or any(same_file(path, each) for each in own):
         raise VolumeError(f"{path} is part of the volume itself, and cannot be its cache")
+    directory.admit(path)
 
 
 def refuse_shared(directory: VolumeDirectory, record: CacheRecord | None = None) -> None:
@@ -149,6 +150,7 @@ class OpenCache:
             record = read_record(directory)
             if record is None or not isinstance(inner, TranslatingEngine):
                 raise VolumeError("cache.json does not describe a cache of this volume")
+            directory.admit(record.path(directory))
             self.device = target.open_cache(record.path(directory), record.settings, volume_id)
             self.engine = CachingEngine(inner, self.device, record.settings)
         except (VolumeError, OSError, MemoryError) as error:
@@ -197,6 +199,8 @@ def _keep_or_create(
     with suppress(VolumeError, OSError):
         target.open_cache(path, settings, volume_id).close()
         return
+    if directory.is_lent(path) and not named:
+        raise VolumeError(f"root will not write to {path} for another user; name it with --cache")
     with ExitStack() as on_failure:
         if not path.exists():
             refuse_missing_device(path)
@@ -211,6 +215,7 @@ def _remove(directory: VolumeDirectory, record: CacheRecord, volume_id: bytes) -
     if _sharer_of(directory, record):
         return
     try:
+        directory.admit(record.path(directory))
         target.remove_cache(record.path(directory), volume_id)
     except (VolumeError, OSError) as error:
         log.warning("the old cache is forgotten, and its target left as it is: %s", error)

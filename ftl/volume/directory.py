@@ -88,9 +88,10 @@ class VolumeDirectory:
         return Path(os.path.abspath(self.path)).name
 
     def data_path(self, data: str | None) -> Path:
-        """Refuses the data of a directory that this one is a copy of."""
+        """Refuses the data of a directory that this one is a copy of, and what `admit` does."""
         if not Location.parse(data):
             self.refuse_shared(data)
+            self.admit(self._path_of(data))
         return self._path_of(data)
 
     def locate(self, data: str | None) -> str | None:
@@ -140,6 +141,7 @@ class VolumeDirectory:
             raise VolumeError(f"there is no volume at {self.path}: {error.strerror}") from None
         with ExitStack() as held:
             held.callback(os.close, descriptor)
+            self._admit_metadata()
             try:
                 # No directory can be opened for writing, so a file in it may have to stand in.
                 if not descriptors.lock(descriptor) and os.access(self.staging_path, os.W_OK):
@@ -152,6 +154,7 @@ class VolumeDirectory:
 
     def read_manifest(self) -> Manifest:
         """With `data` as seen from where the directory is now."""
+        self._admit_metadata()
         manifest = self._read_as_moved()
         own = self.own_data_path
         if (
@@ -250,10 +253,20 @@ class VolumeDirectory:
         `named` says that the path comes from the caller, and not from the owner's files.
         """
         if owner := self._owner():
-            anywhere = path.parent == self.path or (named and not within(self.path, path))
             # Whoever opens the file next says what is wrong with its path.
             with suppress(FileNotFoundError, NotADirectoryError):
-                owner.make_file(path, anywhere=anywhere)
+                owner.make_file(path, self.path, named=named)
+
+    def admit(self, path: Path, opened: int | None = None) -> None:
+        """As root in another user's volume, refuse a file that the owner has no right to."""
+        if owner := self._owner():
+            owner.admit(path, self.path, opened)
+
+    def is_lent(self, path: Path) -> bool:
+        """Whether root is to use a block device that the owner of the volume does not own. It must
+        then hold this very volume's data or cache, or else be named by root."""
+        owner = self._owner()
+        return owner is not None and path.is_block_device() and path.stat().st_uid != owner.user
 
     def give(self, path: Path) -> None:
         """As root, hand a file directly in the directory to the volume's owner."""
@@ -268,6 +281,7 @@ class VolumeDirectory:
         with open(
             os.open(temporary, os.O_WRONLY | os.O_CREAT | os.O_NOFOLLOW, 0o600), "wb"
         ) as file:
+            self.admit(temporary, file.fileno())
             file.write(contents)
             file.flush()
             os.fsync(file.fileno())
@@ -298,7 +312,9 @@ class VolumeDirectory:
         if not read_only:
             self.provide(self.staging_path)
             self.give(self.staging_path)
-        return staging_file.mapped(self.staging_path, geometry.blocks, read_only=read_only)
+        return staging_file.mapped(
+            self.staging_path, geometry.blocks, self.admit, read_only=read_only
+        )
 
     def _sync_places(self, manifest: Manifest) -> None:
         """What the user may just have made or copied, and no flush would sync."""
@@ -309,7 +325,12 @@ class VolumeDirectory:
         sync_names(self.manifest_path, self.map_path, self.staging_path, data)
 
     def _owner(self) -> Owner | None:
-        return Owner.of(self.manifest_path, self.map_path, self.staging_path, self.path.resolve())
+        return Owner.of(self.path.resolve(), self.manifest_path, self.map_path, self.staging_path)
+
+    def _admit_metadata(self) -> None:
+        records = self.manifest_path, self.cache_path
+        for path in *records, *_map_files(self.map_path), self.staging_path, self.spool_path:
+            self.admit(path)
 
     def _shares_cache(self) -> bool:
         if original := self.original():

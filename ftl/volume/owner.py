@@ -2,10 +2,14 @@
 
 A file gets its owner before it gets its name, so a kill leaves none that locks the owner out. The
 owner controls the directory, so ownership changes only through descriptors, never through a link.
+
+The owner also says, by links and in volume.json, which files make up the volume. So root uses only
+files that the owner could use too, and block devices, which must show that they are the volume's.
 """
 
 import errno
 import os
+import pwd
 import stat
 import tempfile
 from collections.abc import Iterator
@@ -13,8 +17,16 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
+from ftl.core.errors import VolumeError
+from ftl.core.paths import names_on_the_way
+from ftl.volume.places import same_file
+
 #: The file system has no owners, or root has no say on it, or the user is not in this namespace.
 _CANNOT_CHANGE = (errno.EPERM, errno.EINVAL, errno.EOPNOTSUPP, errno.ENOSYS)
+
+
+class ForeignFileError(VolumeError):
+    """Root has been led to a file that the volume's owner has no right to."""
 
 
 @dataclass(frozen=True)
@@ -31,12 +43,40 @@ class Owner:
                     return cls(status.st_uid, status.st_gid)
         return None
 
-    def make_file(self, path: Path, *, anywhere: bool) -> None:
-        """An empty one, unless the name is taken. Only in a directory of the owner's, or
-        `anywhere` if the owner had no say in the path."""
+    def admit(self, path: Path, directory: Path, opened: int | None = None) -> None:
+        """Refuse a file of the volume in `directory` that root must leave alone.
+
+        The owner can change what a name leads to at any moment, but not what has been `opened`.
+        """
+        try:
+            status = os.stat(path if opened is None else opened)
+        except (FileNotFoundError, NotADirectoryError):
+            if os.path.islink(path):
+                raise self._refusal(path, "it is a link to a file that is missing") from None
+            return
+        if status.st_uid == self.user:
+            return
+        real = Path(os.path.realpath(path))
+        if not os.path.samestat(status, real.lstat()) or _is_steered(path, directory):
+            raise self._refusal(path, "a link leads from there to someone else's file")
+        if stat.S_ISBLK(status.st_mode):
+            return
+        if status.st_nlink > 1 and stat.S_ISREG(status.st_mode):
+            raise self._refusal(path, "it is a hard link to someone else's file")
+        # An earlier release, run by root, may have left it there.
+        if not (same_file(real.parent, directory) or self._may_write(status)):
+            raise self._refusal(path, "it is someone else's; give both to one user with chown")
+
+    def make_file(self, path: Path, directory: Path, *, named: bool) -> None:
+        """An empty one, unless the name is taken. Only in the volume's `directory` or another of
+        the owner's, unless the path is `named` by root and the owner had no say in it."""
         with _opened(path.parent, os.O_PATH | os.O_DIRECTORY) as parent:
-            if os.path.lexists(path) or not (anywhere or os.fstat(parent).st_uid == self.user):
+            if os.path.lexists(path):
                 return
+            status = os.fstat(parent)
+            is_theirs = status.st_uid == self.user or os.path.samestat(status, directory.stat())
+            if not (is_theirs or (named and not _is_steered(path, directory))):
+                raise self._refusal(path, "it would be made in someone else's directory")
             with suppress(OSError), _opened(".", os.O_TMPFILE | os.O_WRONLY, parent) as file:
                 self._take(file)
                 os.link(f"/proc/self/fd/{file}", path.name, dst_dir_fd=parent)
@@ -72,12 +112,37 @@ class Owner:
             if plain and status.st_nlink == 1 and status.st_uid == 0:
                 self._take(f"/proc/self/fd/{file}")
 
+    def _may_write(self, status: os.stat_result) -> bool:
+        groups = []
+        with suppress(KeyError):
+            account = pwd.getpwuid(self.user)
+            groups = os.getgrouplist(account.pw_name, account.pw_gid)
+        wanted = 0o060 if status.st_gid in groups else 0o006
+        return status.st_mode & wanted == wanted
+
+    def _refusal(self, path: Path, reason: str) -> "ForeignFileError":
+        return ForeignFileError(
+            f"root will not use {path} for a volume of user {self.user}: {reason}"
+        )
+
     def _take(self, file: int | str) -> None:
         try:
             os.chown(file, self.user, self.group)
         except OSError as error:
             if error.errno not in _CANNOT_CHANGE:
                 raise
+
+
+def _is_steered(path: Path, directory: Path) -> bool:
+    """Whether the way has a link that a user may have put there. Root itself has named the
+    volume's directory, so links on the way to that do not count."""
+    named = set(names_on_the_way(directory))
+    for name in set(names_on_the_way(path)) - named:
+        if os.path.islink(name) and (
+            name.lstat().st_uid or name.parent.stat().st_uid or same_file(name.parent, directory)
+        ):
+            return True
+    return False
 
 
 @contextmanager

@@ -32,6 +32,7 @@ def recover_volume(
     if directory.manifest_path.exists():
         with suppress(DamageError):
             old = directory.read_manifest()
+    named = data is not None
     data = old.data if old and data is None else directory.locate(data)
     if location := Location.parse(data):
         from ftl.volume.remote import taken_over
@@ -52,6 +53,8 @@ def recover_volume(
     with ExitStack() as resources:
         if existed := path.is_dir():
             resources.enter_context(directory.locked())
+        if not named and directory.is_lent(data_path):
+            _refuse_unless_own(data_path, old)
         device, superblocks, harmed = _open_data(directory, data_path, old, request, resources)
         if not existed:
             directory.make(owner_of=data_path)
@@ -71,6 +74,16 @@ def _may_be_ahead(directory: VolumeDirectory, volume_id: bytes | None) -> bool:
     with _old_store(directory) as store:
         state = last_state(store, volume_id or b"")
     return not state["clean"] if state else directory.staging_path.exists()
+
+
+def _refuse_unless_own(path: Path, manifest: Manifest | None) -> None:
+    with suppress(DamageError), closing(open_device(path, None, read_only=True)) as device:
+        if manifest and Superblocks.read(device).current.volume_id == manifest.volume_id:
+            return
+    raise VolumeError(
+        f"{path} does not hold this volume's data, so root will not write to it for another user; "
+        "if it is the right device, name it with --data"
+    )
 
 
 def _open_data(

@@ -226,6 +226,7 @@ def _open_spool(
         directory.give(directory.spool_path)
     file = SpoolFile(directory.spool_path, read_only=read_only, watch=watch)
     with closed_on_failure(file):
+        directory.admit(directory.spool_path, file.fileno())
         return Spool(file)
 
 
@@ -235,6 +236,7 @@ def _new_spool(directory: VolumeDirectory, root: Root) -> Spool:
     try:
         directory.provide(temporary)
         with closing(SpoolFile(temporary, create=True)) as file:
+            directory.admit(temporary, file.fileno())
             Spool.format(file, root.volume, root.segment_bytes)
         os.replace(temporary, directory.spool_path)
     finally:

@@ -1,11 +1,9 @@
 """The file behind staging: its size, its space on disk, and its mapping."""
 
 import errno
-import fcntl
 import mmap
 import os
-from array import array
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
@@ -14,8 +12,8 @@ from ftl.core.units import BLOCK_BYTES
 from ftl.devices.descriptors import allocate
 from ftl.devices.droppable import DroppableMap
 from ftl.engine.staging import staging_bytes
+from wal.in_place import overwrite_in_place
 
-_FS_IOC_GETFLAGS, _FS_IOC_SETFLAGS, _FS_NOCOW_FL = 0x80086601, 0x40086602, 0x00800000
 #: A header, a table block and one group of slots.
 _LEAST_BYTES = 130 * BLOCK_BYTES
 #: Less than a group, so that the slots of an existing file stay where they are.
@@ -23,7 +21,10 @@ _MOST_GROWTH_BYTES = 128 * BLOCK_BYTES
 
 
 @contextmanager
-def mapped(path: Path, volume_blocks: int, *, read_only: bool) -> Iterator[mmap.mmap | bytearray]:
+def mapped(
+    path: Path, volume_blocks: int, admit: Callable[[Path, int], None], *, read_only: bool
+) -> Iterator[mmap.mmap | bytearray]:
+    """`admit` may refuse the file that has been opened."""
     try:
         size_bytes = path.stat().st_size
     except FileNotFoundError:
@@ -33,12 +34,15 @@ def mapped(path: Path, volume_blocks: int, *, read_only: bool) -> Iterator[mmap.
         yield bytearray(staging_bytes(0))
         return
     with ExitStack() as resources:
-        descriptor = os.open(path, os.O_RDONLY if read_only else os.O_RDWR | os.O_CREAT, 0o600)
+        # Only the name itself is created, and never what a link there leads to.
+        making = 0 if os.path.lexists(path) else os.O_CREAT | os.O_EXCL
+        descriptor = os.open(path, os.O_RDONLY if read_only else os.O_RDWR | making, 0o600)
         resources.callback(os.close, descriptor)
+        admit(path, descriptor)
         if not read_only:
             # A page with no disk behind it would kill the process when the disk is full.
             if not size_bytes:
-                _overwrite_in_place(descriptor)
+                overwrite_in_place(descriptor)
             wanted = staging_bytes(volume_blocks)
             grows = not usable or 0 < wanted - size_bytes <= _MOST_GROWTH_BYTES
             allocate(descriptor, wanted if grows else size_bytes)
@@ -63,18 +67,13 @@ def mapped(path: Path, volume_blocks: int, *, read_only: bool) -> Iterator[mmap.
 def enlarge(path: Path, volume_blocks: int) -> None:
     """After a clean stop, when only the header counts: suit the file to a volume that has grown."""
     with suppress(OSError), path.open("r+b") as file:
+        status = os.fstat(file.fileno())
+        if status.st_nlink > 1 or not os.path.samestat(status, path.lstat()):
+            # A link, which may lead to another file by now.
+            return
         wanted, disk = staging_bytes(volume_blocks), os.fstatvfs(file.fileno())
-        if os.fstat(file.fileno()).st_size < wanted < disk.f_bavail * disk.f_frsize:
+        if status.st_size < wanted < disk.f_bavail * disk.f_frsize:
             # Durably, or the old slots' contents might be taken for the longer table's entries.
             file.truncate(BLOCK_BYTES)
             os.fsync(file.fileno())
             allocate(file.fileno(), wanted)
-
-
-def _overwrite_in_place(descriptor: int) -> None:
-    """On btrfs, allocated space is otherwise good for one write only. Needs an empty file."""
-    flags = array("l", [0])
-    with suppress(OSError):
-        fcntl.ioctl(descriptor, _FS_IOC_GETFLAGS, flags)
-        flags[0] |= _FS_NOCOW_FL
-        fcntl.ioctl(descriptor, _FS_IOC_SETFLAGS, flags)

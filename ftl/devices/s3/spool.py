@@ -28,6 +28,9 @@ _MOST_STAMPS = 12
 
 
 class SpoolFile(FileDevice):
+    def fileno(self) -> int:
+        return self._descriptor
+
     def resize(self, size_bytes: int) -> None:
         """The space is allocated, so that no later write finds the disk full."""
         try:

@@ -7,7 +7,7 @@ import sys
 import pytest
 
 from ftl.volume.directory import VolumeDirectory
-from nbdseq import Volume
+from nbdseq import Volume, VolumeError
 from tests.faults.test_files import in_child
 from tests.nbdseq.cli.running import succeeds
 from tests.rigs.commands import run
@@ -108,7 +108,8 @@ def test_a_linked_file_keeps_its_owner(path, link):
     elsewhere = (path / "staging").rename(path.with_name("elsewhere"))
     os.chown(elsewhere, 0, 0)
     link(elsewhere, path / "staging")
-    open_for_writing(path)
+    with pytest.raises(VolumeError, match="link"):
+        open_for_writing(path)
     assert elsewhere.stat().st_uid == 0
 
 
