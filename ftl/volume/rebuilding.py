@@ -56,6 +56,8 @@ class Request:
     give_up: bool = False
     progress: Progress = lambda done, total: None
     on_loss: Lister = lambda fate, ranges: None
+    #: Called once the losses are accepted, before anything but the new store is written.
+    on_accept: Callable[[], None] = lambda: None
 
 
 @dataclass(frozen=True)
@@ -164,6 +166,7 @@ class _Recovery:
     def _accept(self, losses: list[str]) -> None:
         if losses and not self._request.force:
             raise DamageError(f"{'; '.join(losses)}; add --force to accept that")
+        self._request.on_accept()
 
     def _adopt(self, engine: TranslatingEngine, watermark: int, last_epoch: int) -> bool:
         """False if the device is worn out."""
