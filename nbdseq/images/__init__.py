@@ -2,5 +2,6 @@
 
 image    a file or block device, and the data in it
 formats  files that are not raw images, and the commands that make one of them
+extent   how long an image should be, by what it holds
 copying  the operation that `create --from` runs
 """

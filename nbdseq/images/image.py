@@ -1,6 +1,7 @@
 """A raw image in a file or on a block device."""
 
 import errno
+import logging
 import os
 import stat
 from collections.abc import Iterator
@@ -11,8 +12,11 @@ import numpy as np
 
 from ftl.core.arrays import runs
 from ftl.core.errors import VolumeError
-from ftl.core.units import BLOCK_BYTES, MIB, round_up
-from nbdseq.images.formats import END_BYTES, refuse_unless_raw
+from ftl.core.units import BLOCK_BYTES, MIB, format_size, round_up
+from nbdseq.images import extent
+from nbdseq.images.formats import END_BYTES, refuse_if_split, refuse_unless_raw
+
+log = logging.getLogger(__name__)
 
 _PIECE_BYTES = 4 * MIB
 
@@ -38,6 +42,7 @@ class Image:
                 raise VolumeError(f"{path} is empty")
             length = min(size_bytes, END_BYTES)
             refuse_unless_raw(path, self._read(0, length), self._read(size_bytes - length, length))
+            self._check_length()
             on_failure.pop_all()
 
     def close(self) -> None:
@@ -63,6 +68,17 @@ class Image:
     def refuse_if_changed(self) -> None:
         if self._stamp() != self._found:
             raise VolumeError(f"{self.path} was written to while it was read; stop what uses it")
+
+    def _check_length(self) -> None:
+        """A short one is taken: part of a dying card may be all that its owner has."""
+        least = extent.least_bytes(self._read(0, min(self.size_bytes, extent.HEAD_BYTES)))
+        if least > self.size_bytes:
+            refuse_if_split(self.path)
+            log.warning(
+                "the image lacks its last %s, by its partition table or file system; "
+                "it may be an unfinished copy or download",
+                format_size(least - self.size_bytes),
+            )
 
     def _stamp(self) -> tuple[int, int]:
         status = os.fstat(self._descriptor)
