@@ -16,7 +16,7 @@ from ftl.volume.directory import VolumeDirectory
 from nbdseq import Volume
 from nbdseq.cli import main
 from nbdseq.replay.player import Player
-from tests.released.releases import RELEASES, install
+from tests.released.releases import FIRST, install
 from tests.rigs.contents import text
 from tests.rigs.s3 import moto_bucket
 from tests.rigs.server import Server
@@ -27,7 +27,7 @@ TEXT = text(Random(0), 256)
 @pytest.fixture(scope="module")
 def release(tmp_path_factory):
     """The last one that knows no compression."""
-    return install(RELEASES["0.1.0"], tmp_path_factory.mktemp("release"))
+    return install(FIRST, tmp_path_factory.mktemp("release"))
 
 
 @pytest.fixture
