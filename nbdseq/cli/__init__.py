@@ -1,7 +1,6 @@
 """The command line. Each command is a module with `HELP`, `add_arguments` and `run`."""
 
 import argparse
-import io
 import logging
 import re
 import sys
@@ -9,6 +8,7 @@ from collections.abc import Sequence
 from importlib.metadata import version
 
 from ftl.core.errors import DamageError, VolumeError
+from ftl.core.machine import require_64_bits
 from ftl.volume.shortage import shortage_explained
 from nbdseq.cli import (
     attach,
@@ -28,7 +28,7 @@ from nbdseq.cli import (
     streams,
     umount,
 )
-from nbdseq.cli.arguments import Parser, printable
+from nbdseq.cli.arguments import Parser, printable, with_units_joined
 
 COMMANDS = {
     "mount": mount,
@@ -76,14 +76,29 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    streams.open_closed()
-    arguments = build_parser().parse_args(argv)
-    arguments.argv = sys.argv[1:] if argv is None else argv
-    logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(message)s")
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        # A path can be any bytes.
-        sys.stdout.reconfigure(errors="surrogateescape")
+    with streams.guarded() as output:
+        words = with_units_joined(sys.argv[1:] if argv is None else argv)
+        arguments = (parser := build_parser()).parse_args(words)
+        arguments.argv = words
+        logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(message)s")
+        for warning in environment.misspelt(parser):
+            print(f"nbdseq: warning: {printable(warning)}", file=sys.stderr)
+        status = _run(arguments)
+        output.flush()
+        if output.failure:
+            print(f"nbdseq: cannot write the output: {output.failure.strerror}", file=sys.stderr)
+            return status or int(_only_prints(arguments))
+        return status
+
+
+def _only_prints(arguments: argparse.Namespace) -> bool:
+    """Any other command has done its work even if nobody hears of it."""
+    return arguments.command in ("info", "replay") or getattr(arguments, "action", "") == "list"
+
+
+def _run(arguments: argparse.Namespace) -> int:
     try:
+        require_64_bits()
         with shortage_explained():
             return int(COMMANDS[arguments.command].run(arguments))
     except (VolumeError, OSError) as error:

@@ -1,27 +1,30 @@
 """`serve` takes the options of `create`. On a volume that exists they must say what is so."""
 
 import argparse
+import logging
 from typing import Any
 
 from ftl.core.errors import VolumeError
-from ftl.core.units import format_size
+from ftl.core.units import format_size, is_shown_as
 from ftl.format.geometry import Geometry, is_flash
 from ftl.volume.create_options import CreateOptions
 from ftl.volume.directory import VolumeDirectory
 from ftl.volume.opening import IF_MOVED, OpenVolume
 from nbdseq.cli import shape
 
+log = logging.getLogger(__name__)
+
 
 def check_manifest(arguments: argparse.Namespace, directory: VolumeDirectory) -> None:
     manifest = directory.read_manifest()
     geometry, given = manifest.geometry, shape.given(arguments)
-    # A unit or a script that has created the volume must go on working when that has grown.
-    least_bytes = geometry.as_created().size_bytes
-    if arguments.size is not None and not least_bytes <= arguments.size <= geometry.size_bytes:
+    # A unit that has created the volume must go on working when that has grown, or has been
+    # restored at a larger size.
+    size_bytes = arguments.size or 0
+    if size_bytes > geometry.size_bytes and not is_shown_as(geometry.size_bytes, size_bytes):
         size = f"a size of {format_size(geometry.size_bytes)} ({geometry.size_bytes} bytes)"
-        error = _at_odds(directory, f"{size}, not {format_size(arguments.size)}", "--size")
-        can_grow = arguments.size > geometry.size_bytes and geometry.can_grow
-        raise VolumeError(f"{error}, or run nbdseq grow") if can_grow else error
+        error = _at_odds(directory, f"{size}, not {format_size(size_bytes)}", "--size")
+        raise VolumeError(f"{error}, or run nbdseq grow") if geometry.can_grow else error
     data = manifest.data if arguments.data is None else directory.locate(arguments.data)
     if not directory.same_data(data, manifest.data):
         error = _at_odds(directory, f"its data in {manifest.data or 'its own directory'}", "--data")
@@ -34,6 +37,17 @@ def check_manifest(arguments: argparse.Namespace, directory: VolumeDirectory) ->
     if "spare" in given and not _spare_agrees(geometry, given):
         raise _at_odds(
             directory, f"{geometry.spare:.1%} spare, not {given['spare']:.1%}", "--spare"
+        )
+
+
+def note_size(arguments: argparse.Namespace, geometry: Geometry) -> None:
+    """Growth is the owner's own doing. Any other volume that is larger may be a surprise."""
+    size_bytes, created_bytes = arguments.size, geometry.as_created().size_bytes
+    if size_bytes and size_bytes < created_bytes and not is_shown_as(created_bytes, size_bytes):
+        log.warning(
+            "the volume has %s and is served whole; the size of %s is only for creating one",
+            format_size(geometry.size_bytes),
+            format_size(size_bytes),
         )
 
 

@@ -2,7 +2,8 @@
 
 import argparse
 import difflib
-from collections.abc import Callable, Iterable, Iterator
+import re
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NoReturn, TypeVar
@@ -12,6 +13,13 @@ from ftl.core.units import parse_share, parse_size
 from nbdseq.cli import environment
 
 T = TypeVar("T")
+
+#: What word processors and web pages make of two hyphens.
+_DASHES = re.compile("^[\u2010-\u2015\u2212]+-?")
+_SIZE_OPTION = re.compile(r"--([a-z]+-)?(size|erase-block|sequential)|--map-cache")
+#: Too few bytes for any option, so the word after it can only be its unit.
+_SMALL_NUMBER = re.compile(r"0?[.,]\d+|([1-9]\d{0,2}|[1-3]\d{3})([.,]\d+)?")
+_UNIT = re.compile(r"[KMGT]I?B?", re.IGNORECASE)
 
 
 class Parser(argparse.ArgumentParser):
@@ -45,10 +53,35 @@ class Parser(argparse.ArgumentParser):
                 taken.append(environment.name(action))
         return namespace, rest
 
+    def _get_value(self, action: argparse.Action, text: str) -> Any:
+        if not text and action.type is Path:
+            # An unset shell variable, which `Path` would take for the working directory.
+            raise argparse.ArgumentError(action, "the path is empty")
+        return super()._get_value(action, text)
+
     def _suggestion(self, words: list[str]) -> str:
+        words = [_DASHES.sub("--", word) for word in words]
         typed = next((word.partition("=")[0] for word in words if word.startswith("-")), "")
         close = difflib.get_close_matches(typed, self._option_string_actions, 1, 0.75)
         return f"; did you mean {close[0]}?" if close else ""
+
+
+def with_units_joined(words: Sequence[str]) -> list[str]:
+    """`--size 1.5 GiB`, typed as it is printed, reaches us as three words."""
+    joined: list[str] = []
+    for word in words:
+        option, number = ["", "", *joined][-2:]
+        if number.startswith("--"):
+            option, _, number = number.partition("=")
+        if (
+            _SIZE_OPTION.fullmatch(option)
+            and _SMALL_NUMBER.fullmatch(number)
+            and _UNIT.fullmatch(word)
+        ):
+            joined[-1] += word
+        else:
+            joined.append(word)
+    return joined
 
 
 def printable(text: str) -> str:

@@ -5,16 +5,17 @@ import asyncio
 import ctypes
 import gc
 import os
+import re
 import signal
 import sys
-from contextlib import AsyncExitStack, closing, suppress
+from contextlib import AsyncExitStack, closing
 from pathlib import Path
 
 import uvloop
 
 from ftl.core.errors import VolumeError
 from ftl.core.runtime import ThreadRuntime
-from ftl.core.units import format_size
+from ftl.core.units import BLOCK_BYTES, format_size
 from ftl.devices.s3.settings import FETCHES_AHEAD, Location
 from ftl.engine.base import TICK_SECONDS
 from ftl.volume.directory import VolumeDirectory
@@ -27,7 +28,6 @@ from nbdseq.cli import (
     provisions,
     s3_options,
     shape,
-    streams,
     systemd,
     tuning,
 )
@@ -44,6 +44,7 @@ from nbdseq.monitor.site import Site
 from nbdseq.server import Limits, Server
 
 HELP = "serve a volume over NBD"
+_CACHE_OPTION = re.compile("(drop_)?cache")
 _PR_SET_IO_FLUSHER = 57
 _STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT)
 #: These would kill the process. One that it was started to ignore, as by nohup, stays ignored.
@@ -93,6 +94,7 @@ def run(arguments: argparse.Namespace) -> int:
         try:
             with reporter.closing(volume):
                 agreement.check_flash(arguments, volume)
+                agreement.note_size(arguments, volume.manifest.geometry)
                 uvloop.run(_serve(volume, runtime, endpoints, reporter, s3.uploads, signalled))
         except (OSError, VolumeError):
             # A device that has been taken over refuses the last flush, and that is not the news.
@@ -100,7 +102,6 @@ def run(arguments: argparse.Namespace) -> int:
                 raise
     if volume.device.revoked:
         raise VolumeError(volume.device.revoked)
-    streams.discard_unwritable()
     return 0
 
 
@@ -118,6 +119,9 @@ def _create_or_compare(arguments: argparse.Namespace, endpoints: Endpoints) -> b
     directory = VolumeDirectory(path := arguments.volume)
     if directory.manifest_path.exists():
         agreement.check_manifest(arguments, directory)
+        if any(value for name, value in vars(arguments).items() if _CACHE_OPTION.match(name)):
+            # A start that fails for want of a port must leave the cache as it was.
+            endpoints.claim_outside(path)
         cache_options.apply(arguments)
     elif create.has_size(arguments):
         endpoints.claim_outside(path)
@@ -195,16 +199,15 @@ def _announce(volume: OpenVolume, server: Server, endpoints: Endpoints, *, advis
     if metrics := endpoints.metrics:
         lines.append(f"Status page and /metrics at {listening.http_url(metrics.address)}")
     if advise:
+        sector_bytes = volume.superblocks.current.sector_bytes
         lines.append(
             listening.attach_instructions(
                 server.address,
                 volume.directory.name,
                 endpoints.tls,
                 read_only=engine.read_only,
-                large_sectors=is_blank(engine),
+                large_sectors=sector_bytes == BLOCK_BYTES if sector_bytes else is_blank(engine),
             )
         )
-    # The terminal may have closed during a long recovery, which is no reason not to serve.
-    with suppress(OSError):
-        print(*lines, sep="\n", flush=True)
+    print(*lines, sep="\n", flush=True)
     systemd.notify("READY=1", f"STATUS={lines[0]}")

@@ -10,9 +10,11 @@ from contextlib import suppress
 import pytest
 
 from ftl.core.units import MIB
+from nbdseq import Volume
+from tests.nbdseq.cli.running import succeeds
 from tests.rigs.client import Client, dial
 from tests.rigs.commands import background, run, wait_until
-from tests.rigs.server import NBDSEQ, create, nbdseq
+from tests.rigs.server import NBDSEQ, nbdseq
 
 URI = "nbd+unix:///?socket=socket"
 SERVE = (*NBDSEQ, "serve", "volume", "--socket", "socket")
@@ -47,7 +49,7 @@ def assert_stops_cleanly(server, signal_number):
 def volume(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.delenv("PYTHONUNBUFFERED", raising=False)
-    create("volume", 16 * MIB)
+    succeeds("create", "volume", "--size", 16 * MIB)
 
 
 def test_no_file_takes_the_place_of_a_closed_descriptor():
@@ -70,3 +72,53 @@ def test_output_that_nobody_reads_costs_nothing(channel):
     with background("env", "--default-signal=HUP", *SERVE, ready=answers, **output) as server:
         os.close(writer)
         assert_stops_cleanly(server, signal.SIGHUP)
+
+
+def heard_by_nobody(line, output, unbuffered=""):
+    """The exit status and the standard error of a command whose standard output fails."""
+    done = subprocess.run(
+        [*NBDSEQ, *line.split()],
+        stdout=output,
+        stderr=subprocess.PIPE,
+        text=True,
+        env=os.environ | {"PYTHONUNBUFFERED": unbuffered},
+    )
+    return done.returncode, done.stderr
+
+
+@pytest.fixture
+def left_pipe():
+    reader, writer = os.pipe()
+    os.close(reader)
+    yield writer
+    os.close(writer)
+
+
+@pytest.mark.parametrize(
+    ("line", "unbuffered"),
+    [("info volume", ""), ("info volume --json", "1"), ("serve --help", "")],
+)
+def test_a_reader_that_has_left_is_no_error(left_pipe, line, unbuffered):
+    assert heard_by_nobody(line, left_pipe, unbuffered) == (0, "")
+
+
+def test_a_command_finishes_its_work_without_a_reader(left_pipe):
+    line = "create new --size 16M --cache cache --cache-size 16M"
+    assert heard_by_nobody(line, left_pipe) == (0, "")
+    assert json.loads(succeeds("info", "new", "--json"))["cache"]["size_bytes"] == 16 * MIB
+
+
+def test_check_gives_its_verdict_without_a_reader(left_pipe, tmp_path):
+    with Volume.open("volume") as volume:
+        volume.write(0, marker := os.urandom(4096))
+    data = tmp_path / "volume/data"
+    data.write_bytes(data.read_bytes().replace(marker, bytes(4096)))
+    assert heard_by_nobody("check volume", left_pipe, "1") == (1, "")
+
+
+def test_output_to_a_full_disk_fails_only_a_command_that_does_nothing_else():
+    complaint = "nbdseq: cannot write the output: No space left on device\n"
+    with open("/dev/full", "w") as full:
+        assert heard_by_nobody("info volume --json", full) == (1, complaint)
+        assert heard_by_nobody("grow volume --size 17M", full) == (0, complaint)
+    assert json.loads(succeeds("info", "volume", "--json"))["size_bytes"] == 17 * MIB

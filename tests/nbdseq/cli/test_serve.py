@@ -1,3 +1,4 @@
+import re
 import socket
 import stat
 import sys
@@ -68,6 +69,29 @@ def test_the_options_that_made_a_volume_agree_with_it(tmp_path):
     assert "33.3%" in succeeds("info", tmp_path / "volume")
     for agreeing in (options, "--spare 33%", "--spare 33.3%"):
         compare(tmp_path / "volume", agreeing)
+
+
+@pytest.mark.parametrize("size", ["2000M", "2001M", "2002M", "16385K"])
+def test_the_size_that_info_prints_agrees_with_the_volume(tmp_path, size):
+    succeeds("create", path := tmp_path / "volume", "--size", size, "--layout", "direct")
+    printed = re.search(r"(?i)size +([\d.]+) (\w+)", succeeds("info", path))
+    compare(path, f"--size {printed[1]}{printed[2]}")
+
+
+def test_a_volume_restored_larger_starts_under_its_old_variable(volume, monkeypatch):
+    monkeypatch.setenv("NBDSEQ_SIZE", "8M")
+    with Server(volume) as server, server.connect() as client:
+        assert client.size_bytes == 16 << 20
+        assert "has 16 MiB and is served whole" in server.log()
+
+
+def test_a_start_without_a_port_keeps_the_cache(tmp_path):
+    path, cache = tmp_path / "volume", tmp_path / "cache"
+    succeeds("create", path, "--size", "16M", "--cache", cache, "--cache-size", "16M")
+    before = contents(path)
+    with socket.create_server(("127.0.0.1", 0)) as other:
+        assert "in use" in refusal("serve", path, "--drop-cache", "--port", other.getsockname()[1])
+    assert cache.exists() and contents(path) == before
 
 
 def test_a_wrong_size_changes_nothing(volume):
