@@ -3,11 +3,12 @@ with these options, unless one runs. If the server ends, it is started again and
 VOLUME@NAME gives a read-only device of that snapshot."""
 
 import argparse
+import errno
 import os
 import signal
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -16,13 +17,28 @@ from ftl.engine.snapshots import check_name
 from ftl.volume.directory import VolumeDirectory
 from nbdseq.cli import agreement, create, forwarding, serve
 from nbdseq.cli.arguments import printable
+from nbdseq.control.caller import ask_server, find_server
+from nbdseq.control.sectors import REMEMBER_SECTORS
+from nbdseq.host import sectors
 from nbdseq.host.line import Report
 
 if TYPE_CHECKING:
-    from nbdseq.host.record import RunDirectory
+    from nbdseq.host.record import Record, RunDirectory
 
 HELP = "make a volume a block device"
-add_arguments = serve.add_arguments
+#: What storage that can only be read answers. All that is known of a server's failure is its text.
+_UNWRITABLE = (errno.EROFS, errno.EIO, errno.EPERM, errno.EACCES, errno.ENOSPC)
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    serve.add_arguments(parser)
+    parser.add_argument(
+        "--sector-size",
+        type=int,
+        choices=sectors.SIZES,
+        help="of the device, in bytes; the volume remembers it (default: as last time, or else "
+        "what suits the contents, and 4096 for a new volume)",
+    )
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -73,35 +89,93 @@ def turn(arguments: argparse.Namespace) -> Iterator[tuple[Path, "RunDirectory"]]
 
 @contextmanager
 def attached(
-    arguments: argparse.Namespace, volume: Path, place: "RunDirectory", mount_point: str | None
+    arguments: argparse.Namespace,
+    volume: Path,
+    place: "RunDirectory",
+    mount_point: str | None,
+    *,
+    reading: bool = False,
+    over: Report | None = None,
 ) -> Iterator[tuple[str, Report]]:
-    """Yields the device and the server's report. If the block fails, all is undone."""
-    from nbdseq.host import attachment, loop
-    from nbdseq.host.record import Record, RunDirectory
-    from nbdseq.host.servers import Launch
+    """Yields the device and the server's report. If the block fails, all is undone.
+
+    For `reading`, a read-only device will do. With `over`, the report of a read-only device that
+    has been released, the new one takes writes, and they stay in the server's memory.
+    """
+    from nbdseq.host import loop
+    from nbdseq.host.record import Record
 
     volume, snapshot = split(volume)
     directory = VolumeDirectory(volume)
     if directory.manifest_path.exists():
         agreement.check_manifest(arguments, directory)
-    socket = RunDirectory.of(volume).socket_path
-    first, again = (
-        Launch(*forwarding.server_command(arguments, volume, socket, first=first))
-        for first in (True, False)
-    )
-    record = Record(str(volume), mount_point, snapshot=snapshot)
-    with (
-        create.removed_on_failure(arguments, volume),
-        attachment.attached(place, record, first, again) as (device, report),
-    ):
-        if arguments.read_only and not report.read_only:
+    record = Record(str(volume), mount_point, snapshot=snapshot, overlaid=bool(over))
+    record.sector_bytes = over.sector_bytes if over else arguments.sector_size or 0
+    with create.removed_on_failure(arguments, volume), ExitStack() as held:
+        device, report, notes = _attach(held, arguments, place, record, reading or bool(snapshot))
+        if arguments.read_only and not (report.read_only or over):
             raise VolumeError("--read-only contradicts the running server, which takes writes")
-        notes = place.log_lines()
+        notes += place.log_lines()
         record = place.read() or record
-        if not record.server_pid and forwarding.typed_options(arguments):
+        if not record.server_pid and forwarding.lasting_options(arguments):
             notes.append("nbdseq: a server is running already, and keeps its own options")
         if not record.token:
             notes.append(f"nbdseq: warning: {loop.COST}")
         yield device, report
+        if not (report.read_only or over):
+            notes += _remember_sectors(volume, report, asked_for=bool(arguments.sector_size))
         with suppress(OSError):
             print(*map(printable, notes), sep="\n", end="\n" * bool(notes), file=sys.stderr)
+
+
+def _attach(
+    held: ExitStack,
+    arguments: argparse.Namespace,
+    place: "RunDirectory",
+    record: "Record",
+    reading: bool,
+) -> tuple[str, Report, list[str]]:
+    """A snapshot's server takes writes if it can, since the volume may be mounted next."""
+    from nbdseq.host import attachment
+    from nbdseq.host.record import RunDirectory
+    from nbdseq.host.servers import Launch
+
+    volume = Path(record.volume)
+    socket = RunDirectory.of(volume).socket_path
+
+    def start(*, read_only: bool) -> tuple[str, Report]:
+        commands = (
+            forwarding.server_command(arguments, volume, socket, first=first)
+            for first in (True, False)
+        )
+        more = ["--read-only"] * read_only
+        first, again = (Launch([*words, *more], variables) for words, variables in commands)
+        return held.enter_context(attachment.attached(place, record, first, again))
+
+    existed = VolumeDirectory(volume).manifest_path.exists()
+    read_only = record.overlaid and not record.snapshot
+    try:
+        return *start(read_only=read_only), []
+    except VolumeError as error:
+        unwritable = any(os.strerror(code) in str(error) for code in _UNWRITABLE)
+        if read_only or arguments.read_only or not (existed and unwritable):
+            raise
+        if not reading:
+            raise VolumeError(f"{error}; --read-only may still get at the files") from None
+        return *start(read_only=True), [f"nbdseq: the volume is served read-only: {error}"]
+
+
+def _remember_sectors(volume: Path, report: Report, *, asked_for: bool) -> list[str]:
+    """Returns any warning. The device is of use all the same."""
+    noted = {"sector_bytes": report.sector_bytes, "asked_for": asked_for}
+    try:
+        if server := find_server(volume):
+            ask_server(server, REMEMBER_SECTORS, noted, lambda *_: None)
+            return []
+        reason = "its server does not answer"
+    except (VolumeError, OSError) as error:
+        reason = str(error)
+    return [
+        f"nbdseq: warning: the volume cannot remember its sector size ({reason}); if you partition "
+        f"it, give --sector-size {report.sector_bytes} next time"
+    ]

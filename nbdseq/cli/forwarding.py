@@ -54,6 +54,29 @@ def server_command(
     return command, variables
 
 
+def lasting_options(arguments: argparse.Namespace) -> list[str]:
+    """The typed options that only the server knows of, each with its values."""
+    actions = {environment.name(action): action for action in _serve_actions()}
+    return [
+        " ".join([option, *(_anchored(actions[option], word) for word in words)])
+        for option, words in typed_options(arguments)
+        if option not in {"--read-only", *_FIRST_START_ONLY} - {"--record"}
+    ]
+
+
+def paths(arguments: argparse.Namespace) -> list[tuple[str, Path]]:
+    """The local files that the options of `serve` name, whether typed or from variables."""
+    actions = {environment.name(action): action for action in _serve_actions()}
+    words = {option: [os.environ.get(environment.variable(option), "")] for option in actions}
+    words |= dict(typed_options(arguments))
+    return [
+        (option, Path(word).absolute())
+        for option, action in actions.items()
+        for word in words[option]
+        if word and _is_path(action, word)
+    ]
+
+
 def _serve_actions() -> list[argparse.Action]:
     parser = argparse.ArgumentParser(add_help=False)
     serve.add_arguments(parser)
@@ -61,5 +84,8 @@ def _serve_actions() -> list[argparse.Action]:
 
 
 def _anchored(action: argparse.Action, word: str) -> str:
-    is_path = (action.type is Path or action.metavar in ("FILE", "PATH")) and "://" not in word
-    return str(Path(word).absolute()) if is_path else word
+    return str(Path(word).absolute()) if _is_path(action, word) else word
+
+
+def _is_path(action: argparse.Action, word: str) -> bool:
+    return (action.type is Path or action.metavar in ("FILE", "PATH")) and "://" not in word

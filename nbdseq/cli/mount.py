@@ -8,24 +8,38 @@ import shlex
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from ftl.core.errors import VolumeError
+from ftl.core.units import MIB, format_size
 from ftl.volume.directory import VolumeDirectory
 from nbdseq.cli import arguments as types
-from nbdseq.cli import attach, serve
-from nbdseq.host import filesystems
+from nbdseq.cli import attach
+from nbdseq.control.caller import perform
+from nbdseq.control.overlay import SEAL_OVERLAY
+from nbdseq.host import filesystems, options
 from nbdseq.host.line import Report
 
+if TYPE_CHECKING:
+    from nbdseq.host.record import RunDirectory
+
 HELP = "mount a volume, creating it and its file system if need be"
-_UNREPLAYED = (
-    "nbdseq: warning: the file system was not frozen for this snapshot, and its journal cannot be "
-    "replayed here, so the latest changes may be missing or look damaged; a copy will have them"
+_REPLAYED = (
+    "the file system had not been unmounted or frozen, so its journal was replayed in memory; "
+    "this mount fails if the server ends"
 )
+_UNREPLAYED = (
+    "warning: the journal cannot be replayed here ({}), so the latest changes may be missing or "
+    "look damaged; a copy on a writable disk will have them"
+)
+#: A file system leaves a little of its device unused, but never this much.
+_UNUSED_SHARE, _UNUSED_BYTES = 0.1, 256 * MIB
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    serve.add_arguments(parser)
+    attach.add_arguments(parser)
     parser.add_argument("directory", metavar="DIR", type=Path, help="where to mount it")
     parser.add_argument(
         "--fs",
@@ -33,56 +47,140 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="the file system for a volume that has never held data (default: ext4)",
     )
     parser.add_argument(
-        "-o", "--options", metavar="LIST", help="mount options, after noatime and discard"
+        "-o",
+        "--options",
+        action="append",
+        metavar="LIST",
+        help="mount options, which overrule noatime and discard; may be repeated",
     )
 
 
 def run(arguments: argparse.Namespace) -> int:
+    from nbdseq.cli import covering, mounted
     from nbdseq.host import attachment, mounts
 
     point = os.path.realpath(arguments.directory)
+    asked = options.parse(arguments.options or [])
     with attach.turn(arguments) as (volume, place):
+        path, snapshot = attach.split(volume)
+        if "rw" in asked and (snapshot or arguments.read_only):
+            rival = "a snapshot, which is read-only" if snapshot else "--read-only"
+            raise VolumeError(f"-o rw contradicts {rival}")
         if record := attachment.current(place):
             if trouble := attachment.trouble(place, record):
                 undo = "umount" if record.mount_point else "detach"
                 raise VolumeError(f"{trouble}; run nbdseq {undo} first")
             points = mounts.points_of(record.device or "")
             if point in points:
+                mounted.refuse_other(arguments, asked, place, record, point)
                 print(types.printable(f"{volume} is already mounted on {point}."))
                 return 0
             if points or not record.mount_point:
                 use = f"mounted on {points[0]}" if points else f"attached as {record.device}"
                 raise VolumeError(f"{volume} is already {use}")
-            # It was unmounted with the system's own umount.
-            attachment.release(place, record, unmount=False)
         if mounts.source_at(point):
             raise VolumeError(f"something is already mounted on {point}")
-        if attach.split(volume)[0].is_relative_to(point):
-            raise VolumeError(f"the mount would hide the volume: {volume} is inside {point}")
-        with (
-            _made(Path(point)),
-            attach.attached(arguments, volume, place, point) as (device, report),
-        ):
-            name = _file_system(arguments, device, report)
-            options = arguments.options
-            if not attach.split(volume)[1]:
-                filesystems.mount(name, device, point, options, read_only=report.read_only)
-            elif not filesystems.mount_snapshot(name, device, point, options):
-                print(_UNREPLAYED, file=sys.stderr)
-        _follow_growth(volume, name, device, point)
-    print(types.printable(f"Mounted {volume} on {point}: {name} on {device}."))
+        covering.refuse_needed(Path(point), arguments, path)
+        hidden = covering.hidden(Path(point))
+        mounting = _Mounting(arguments, asked, volume, place, point)
+        with _made(Path(point)):
+            if record:
+                # It was unmounted with the system's own umount.
+                attachment.release(place, record, unmount=False)
+            mounting.mount()
+        mounted.note(arguments, asked, place)
+        if hidden:
+            mounting.notes.append(
+                f"warning: {point} was not empty; what it holds ({hidden}) is hidden until the "
+                "volume is unmounted, and was not copied into it"
+            )
+        read_only = bool(os.statvfs(point).f_flag & os.ST_RDONLY)
+        if not read_only:
+            mounting.fill_volume()
+        elif not (snapshot or arguments.read_only or "ro" in asked):
+            mounting.notes.append("warning: the mount is read-only, as the volume's server is")
+    for note in mounting.notes:
+        print(types.printable(f"nbdseq: {note}"), file=sys.stderr)
+    what = f"{mounting.name} on {mounting.device}{', read-only' * read_only}"
+    print(types.printable(f"Mounted {volume} on {point}: {what}."))
     return 0
 
 
-def _follow_growth(volume: Path, name: str, device: str, point: str) -> None:
-    """The volume may have grown while it was not mounted. A failure is no reason to unmount."""
-    try:
-        has_grown = VolumeDirectory(volume).read_manifest().geometry.size_has_grown
-        if has_grown and name in filesystems.KINDS and not os.statvfs(point).f_flag & os.ST_RDONLY:
-            filesystems.grow(name, device, point)
-    except (VolumeError, OSError) as error:
-        warning = f"nbdseq: warning: the file system may not fill the grown volume: {error}"
-        print(types.printable(warning), file=sys.stderr)
+@dataclass
+class _Mounting:
+    arguments: argparse.Namespace
+    asked: list[str]
+    volume: Path
+    place: "RunDirectory"
+    point: str
+    #: The file system's type and size, and its device. The size is 0 if it is not known.
+    name: str = ""
+    size_bytes: int = 0
+    device: str = ""
+    report: Report = field(default_factory=Report)
+    notes: list[str] = field(default_factory=list)
+
+    def mount(self) -> None:
+        try:
+            self._mount_plainly()
+        except filesystems.NeedsWritesError:
+            try:
+                self._mount_over_memory()
+                self.notes.append(_REPLAYED)
+            except VolumeError as error:
+                self._mount_plainly(replay=False)
+                self.notes.append(_UNREPLAYED.format(error))
+
+    def fill_volume(self) -> None:
+        """It may have grown while it was not mounted. A failure is no reason to unmount."""
+        if self.name not in filesystems.KINDS:
+            return
+        whole = self.report.size_bytes
+        try:
+            if VolumeDirectory(self.volume).read_manifest().geometry.size_has_grown:
+                filesystems.grow(self.name, self.device, self.point)
+            elif 0 < self.size_bytes < whole - min(whole * _UNUSED_SHARE, _UNUSED_BYTES):
+                # Unasked, that could overwrite what its owner keeps behind it.
+                size = str(whole) if whole % MIB else f"{whole // MIB}M"
+                command = shlex.join(["nbdseq", "grow", str(self.volume), "--size", size])
+                self.notes.append(
+                    f"the {self.name} fills only {format_size(self.size_bytes)} of the volume's "
+                    f"{format_size(whole)}; to enlarge it, run this while it is mounted: {command}"
+                )
+        except (VolumeError, OSError) as error:
+            self.notes.append(f"warning: the file system may not fill the grown volume: {error}")
+
+    def _mount_plainly(self, *, replay: bool = True) -> None:
+        with attach.attached(
+            self.arguments, self.volume, self.place, self.point, reading="ro" in self.asked
+        ) as (self.device, self.report):
+            if self.report.read_only and "rw" in self.asked:
+                raise VolumeError("-o rw contradicts the running server, which is read-only")
+            self.name = _file_system(self.arguments, self.device, self.report)
+            self.size_bytes = filesystems.size_of(self.device)
+            given = self.name, self.device, self.point, self.asked
+            if not self.report.read_only:
+                filesystems.mount(*given)
+                return
+            # A freeze leaves XFS's log in use, but with nothing new.
+            is_frozen_xfs = self.name == "xfs" and bool(attach.split(self.volume)[1])
+            filesystems.mount_read_only(*given, replay=replay and not is_frozen_xfs)
+
+    def _mount_over_memory(self) -> None:
+        from nbdseq.host import mounts
+
+        with attach.attached(
+            self.arguments, self.volume, self.place, self.point, over=self.report
+        ) as (self.device, _):
+            given = self.name, self.device, self.point, self.asked
+            filesystems.mount_read_only(*given)
+            if self.name == "xfs":
+                # It writes to its log when it is unmounted, unless it has left that alone.
+                mounts.unmount(self.point, self.device)
+                filesystems.mount_read_only(*given, replay=False)
+            # Or a remount would take writes, only to lose them.
+            path, snapshot = attach.split(self.volume)
+            perform(path, SEAL_OVERLAY, {"name": snapshot})
 
 
 def _file_system(arguments: argparse.Namespace, device: str, report: Report) -> str:
@@ -95,14 +193,30 @@ def _file_system(arguments: argparse.Namespace, device: str, report: Report) -> 
         filesystems.make(name, device, zeroed=report.zeroed)
         return name
     found = filesystems.identify(device)
-    if not found:
+    attaching = f"nbdseq attach {volume}"
+    if report.read_only and not attach.split(arguments.volume)[1]:
+        attaching += " --read-only"
+    if not found.is_file_system:
+        if found.name:
+            raise VolumeError(
+                f"{volume} holds {found.name}, not a file system; {attaching} gives a device for "
+                "its own tools"
+            )
+        if found.has_partitions:
+            raise VolumeError(
+                f"{volume} holds a whole disk with partitions, not one file system; {attaching} "
+                "prints a device, partx -u DEVICE finds them, and mount DEVICEp2 DIR mounts the "
+                "second"
+            )
         raise VolumeError(
             f"{volume} has no file system that can be mounted, and may hold data, so none was "
-            f"made; nbdseq attach {volume} gives a device to examine, repair or format"
+            f"made; {attaching} gives a device to examine, repair or format"
         )
-    if arguments.fs not in (None, found):
-        raise VolumeError(f"{volume} holds {found}, not {arguments.fs}; leave --fs out to mount it")
-    return found
+    if arguments.fs not in (None, found.name):
+        raise VolumeError(
+            f"{volume} holds {found.name}, not {arguments.fs}; leave --fs out to mount it"
+        )
+    return found.name
 
 
 @contextmanager

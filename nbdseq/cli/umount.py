@@ -3,11 +3,16 @@ Refuses a mount that is in use, and says by what."""
 
 import argparse
 import os
+import shlex
 import time
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from ftl.core.errors import VolumeError
 from nbdseq.cli import attach
+
+if TYPE_CHECKING:
+    from nbdseq.host.record import Record
 
 HELP = "undo mount"
 
@@ -38,11 +43,27 @@ def run(arguments: argparse.Namespace) -> int:
     while place:
         try:
             with place.turn():
-                if record := place.read():
+                # While this command waited, the volume may have been mounted elsewhere.
+                if (record := place.read()) and record.mount_point == point:
                     attachment.release(place, record, unmount=True)
             return 0
         except mounts.BusyError:
             if time.monotonic() >= deadline:
                 raise
             time.sleep(0.5)
-    raise VolumeError(f"nbdseq mount has mounted nothing on {point}")
+    advice = next(filter(None, (_advice(record, point, source) for _, record in records)), "")
+    raise VolumeError(f"nbdseq mount has mounted nothing on {point}{advice}")
+
+
+def _advice(record: "Record", point: str, source: str | None) -> str:
+    """For one who has named the volume, its device, or a mount of their own making."""
+    from nbdseq.host import mounts
+
+    volume = record.volume + (f"@{record.snapshot}" if record.snapshot else "")
+    undo = ("umount", record.mount_point) if record.mount_point else ("detach", volume)
+    command = shlex.join(["nbdseq", *undo])
+    if point in (volume, record.device):
+        return f"; to release that, run {command}"
+    if record.device and mounts.is_on(source or "", record.device):
+        return f"; use the system's umount, and then {command}"
+    return ""

@@ -2,10 +2,11 @@
 
 import os
 import re
+from contextlib import suppress
 from typing import NamedTuple
 
 from ftl.core.errors import VolumeError
-from nbdseq.host import programs
+from nbdseq.host import options, programs, signatures
 
 
 class Kind(NamedTuple):
@@ -18,12 +19,24 @@ class Kind(NamedTuple):
     no_replay_option: str
 
 
+class Contents(NamedTuple):
+    #: As blkid has it. Empty if nothing fills the device.
+    name: str
+    is_file_system: bool
+    has_partitions: bool
+
+
+class NeedsWritesError(VolumeError):
+    """A read-only mount has failed, as it does when the journal holds changes."""
+
+
 KINDS = {
     "ext4": Kind("e2fsprogs", ("-q", "-b", "4096"), "discard", "norecovery"),
     "xfs": Kind("xfsprogs", ("-q", "-s", "size=4096"), "discard", "norecovery"),
     "btrfs": Kind("btrfs-progs", ("-q",), "discard=async", "rescue=nologreplay"),
 }
 DEFAULT = "ext4"
+_JOURNALED = (*KINDS, "ext3", "f2fs")
 _NOTHING_FOUND = 2
 #: Where a btrfs superblock has its device's number in the file system.
 _BTRFS_DEVICE_ID_AT = 0x100C9
@@ -44,50 +57,53 @@ def make(name: str, device: str, *, zeroed: bool) -> None:
     programs.run(f"mkfs.{name}", *options, device)
 
 
-def identify(device: str) -> str | None:
-    """The type of the file system that fills the device."""
+def identify(device: str) -> Contents:
     done = programs.attempt("blkid", "--probe", "--output", "export", device)
     if done.returncode not in (0, _NOTHING_FOUND):
         raise VolumeError(f"blkid cannot tell what {device} holds: {done.stderr.strip()}")
     found = dict(re.findall(r"^(\w+)=(.*)", done.stdout, re.MULTILINE))
-    return found.get("TYPE") if found.get("USAGE") == "filesystem" else None
+    return Contents(found.get("TYPE", ""), found.get("USAGE") == "filesystem", "PTTYPE" in found)
 
 
-def mount(name: str, device: str, point: str, options: str | None, *, read_only: bool) -> None:
-    """The user's options come later, and so win."""
-    chosen = ["noatime"]
-    if read_only:
-        chosen.append("ro")
-    elif name in KINDS:
-        chosen.append(KINDS[name].trim_option)
-    programs.run(
-        "mount", "-t", name, "-o", ",".join(filter(None, [*chosen, options])), device, point
-    )
+def size_of(device: str) -> int:
+    """Of the file system that is on it and not yet mounted. 0 if that is not known."""
+    with suppress(OSError), open(device, "rb") as file:
+        if found := signatures.recognise(file.read(signatures.HEAD_BYTES)):
+            return found.size_bytes
+    return 0
 
 
-def mount_snapshot(name: str, device: str, point: str, options: str | None) -> bool:
-    """Returns False if it has had to pass over a journal that holds changes."""
+def mount(name: str, device: str, point: str, asked: list[str]) -> None:
+    trims = [KINDS[name].trim_option] if name in KINDS else []
+    _mount(name, device, point, options.then(trims, asked))
 
-    def mount_with(*more: str) -> None:
-        mount(name, device, point, ",".join(filter(None, [*more, options])), read_only=True)
 
-    if name == "xfs":
-        # The volume itself has the same UUID. A freeze leaves the log in use, but with nothing new.
-        mount_with("nouuid", KINDS[name].no_replay_option)
-        return True
+def mount_read_only(
+    name: str, device: str, point: str, asked: list[str], *, replay: bool = True
+) -> None:
+    """A snapshot, or a volume that takes no writes."""
+    # What it is a copy of may be mounted too.
+    chosen = ["ro", "nouuid"] if name == "xfs" else ["ro"]
+    if not replay:
+        chosen.append(KINDS[name].no_replay_option if name in KINDS else "norecovery")
     try:
-        mount_with()
-        return True
+        _mount(name, device, point, options.then(chosen, asked))
     except VolumeError as error:
         if name == "btrfs" and "File exists" in str(error):
             raise VolumeError(
                 "this kernel mounts only one copy of a btrfs at a time; unmount the volume, "
                 "or use Linux 6.7 or later"
             ) from None
-        if name not in KINDS:
-            raise
-    mount_with(KINDS[name].no_replay_option)
-    return False
+        if replay and name in _JOURNALED:
+            raise NeedsWritesError(str(error)) from None
+        raise
+
+
+def _mount(name: str, device: str, point: str, chosen: list[str]) -> None:
+    chosen = options.then(["noatime"], chosen)
+    # Without -w, mount(8) would make do with a read-only mount.
+    access = "-r" if "ro" in chosen else "-w"
+    programs.run("mount", access, "-t", name, "-o", ",".join(chosen), device, point)
 
 
 def grow(name: str, device: str, point: str) -> None:

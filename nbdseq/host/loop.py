@@ -44,7 +44,7 @@ class LoopDevice:
             if not (ready.exists() and file.exists()):
                 raise VolumeError("this kernel has no nbd driver, and nbdfuse did not start")
             options = ["--direct-io=on", "--sector-size", report.sector_bytes, *["-r"] * read_only]
-            options += ["--sizelimit", report.size_bytes]
+            options += ["--sizelimit", report.size_bytes, "--partscan"]
             return cls(programs.run("losetup", "--find", "--show", *options, file).strip(), fuse)
         except BaseException:
             _unmount(fuse)

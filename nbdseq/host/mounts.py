@@ -24,16 +24,22 @@ class Mount(NamedTuple):
     point: str
     source: str
     kind: str
+    options: list[str]
 
 
 def table() -> list[Mount]:
     """In the order of mounting."""
     rows = (row.split(b" ") for row in Path("/proc/self/mounts").read_bytes().split(b"\n") if row)
-    return [Mount(_unescaped(row[1]), _unescaped(row[0]), _unescaped(row[2])) for row in rows]
+    fields = (map(_unescaped, row[:4]) for row in rows)
+    return [Mount(point, source, kind, text.split(",")) for source, point, kind, text in fields]
+
+
+def at(point: str) -> Mount | None:
+    return next((mount for mount in reversed(table()) if mount.point == point), None)
 
 
 def source_at(point: str) -> str | None:
-    return next((mount.source for mount in reversed(table()) if mount.point == point), None)
+    return mount.source if (mount := at(point)) else None
 
 
 def points_of(device: str) -> list[str]:

@@ -1,7 +1,8 @@
-"""The keeper of a snapshot's device.
+"""The keeper of a snapshot's device, or of an overlay's.
 
 A server has one line, and that is for the volume's own keeper, so this one goes through the owner's
-socket. Nothing is written, so any server will do that still has the same snapshot.
+socket. Nothing is written, so any server will do that still has the same snapshot. An overlay,
+though, ends with its connection.
 """
 
 import socket
@@ -10,7 +11,8 @@ from typing import Any
 from ftl.core.errors import VolumeError
 from nbdseq.control import messages
 from nbdseq.control.caller import ask_server, find_server
-from nbdseq.control.job import InterruptedJobError
+from nbdseq.control.job import InterruptedJobError, Operation
+from nbdseq.control.overlay import MEASURE_OVERLAY
 from nbdseq.control.snapshots import SURVEY
 from nbdseq.host import line
 from nbdseq.host.custody import BrokenError
@@ -18,6 +20,7 @@ from nbdseq.host.keeper import Keeper, greeted
 from nbdseq.monitor import channel
 
 _ANSWER_SECONDS = 60
+_OVERLAY_LOST = "the server ended, and the replayed journal with it; mount again"
 
 
 class SnapshotKeeper(Keeper):
@@ -31,16 +34,25 @@ class SnapshotKeeper(Keeper):
             self._start(self._first)
             while not ((holder := self._servers.holder) and holder.report.phase == "serving"):
                 self._wait_at_start()
-            self._servers.close(leave_running=True)
-        found = self._survey()
+        report, link = self._describe(), self._dial()
+        # Until here, a failure stops the server that was started for this device.
+        self._servers.close(leave_running=True)
+        return report, link
+
+    def _describe(self) -> line.Report:
+        if self._record.overlaid:
+            size_bytes = self._ask(MEASURE_OVERLAY)
+            return line.Report(size_bytes=size_bytes, sector_bytes=self._record.sector_bytes)
+        found = self._ask(SURVEY)
         self._identity = found["identity"]
         size_bytes, sector_bytes = found["size_bytes"], found["sector_bytes"]
-        report = line.Report(read_only=True, size_bytes=size_bytes, sector_bytes=sector_bytes)
-        return report, self._dial()
+        return line.Report(read_only=True, size_bytes=size_bytes, sector_bytes=sector_bytes)
 
     def _dial_successor(self) -> socket.socket | None:
+        if self._record.overlaid:
+            raise BrokenError(_OVERLAY_LOST)
         try:
-            if self._survey()["identity"] != self._identity:
+            if self._ask(SURVEY)["identity"] != self._identity:
                 raise VolumeError("another snapshot has taken this one's name")
             return greeted(self._dial())
         except (ConnectionError, InterruptedJobError):
@@ -48,12 +60,17 @@ class SnapshotKeeper(Keeper):
         except VolumeError as error:
             raise BrokenError(str(error)) from None
 
-    def _survey(self) -> Any:
-        return ask_server(self._connect(), SURVEY, {"name": self._record.snapshot}, lambda *_: None)
+    def _ask(self, operation: Operation) -> Any:
+        arguments = {"name": self._record.snapshot}
+        return ask_server(self._connect(), operation, arguments, lambda *_: None)
 
     def _dial(self) -> socket.socket:
+        record = self._record
+        if record.overlaid and record.device:
+            raise BrokenError(_OVERLAY_LOST)
+        request = messages.overlay_request if record.overlaid else messages.snapshot_request
         link = self._connect()
-        link.sendall(messages.snapshot_request(self._record.snapshot or ""))
+        link.sendall(request(record.snapshot or ""))
         link.settimeout(None)
         return link
 

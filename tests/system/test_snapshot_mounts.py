@@ -14,6 +14,7 @@ from nbdseq.monitor import channel
 from tests.nbdseq.cli.running import refusal, succeeds
 from tests.rigs.commands import background, run, wait_until
 from tests.system.test_mount import nbdseq, released
+from tests.system.test_mount_media import write_durably
 
 #: Freezes as `snapshot create` does, and then hangs.
 HANGING = """
@@ -48,7 +49,8 @@ def test_a_snapshot_has_unsynced_files_and_outlasts_the_volumes_mount(volume, tm
     (live / "file").write_text("old")
     succeeds("snapshot", "create", volume, "one")
     (live / "file").write_text("new")
-    assert "journal" not in nbdseq("mount", f"{volume}@one", old).stderr
+    said = nbdseq("mount", f"{volume}@one", old).stderr
+    assert "journal" not in said and "no volume" not in said
     assert os.statvfs(old).f_flag & os.ST_RDONLY
     assert "has the snapshot" in refusal("snapshot", "delete", volume, "one")
     nbdseq("umount", live)
@@ -60,13 +62,14 @@ def test_a_snapshot_has_unsynced_files_and_outlasts_the_volumes_mount(volume, tm
 def test_an_unfrozen_snapshot_is_mounted_first_and_lends_its_server(volume, tmp_path):
     live, old = tmp_path / "live", tmp_path / "old"
     nbdseq("mount", volume, live, "--size", "64M")
-    (live / "file").write_text("old")
+    write_durably(live / "file", "old")
     (volume / "keeper.sock").unlink()
     assert "no keeper to freeze" in nbdseq("snapshot", "create", volume, "one").stderr
     nbdseq("umount", live)
     assert "no snapshot named 'two'" in nbdseq("mount", f"{volume}@two", old, status=1).stderr
     assert not old.exists() and not channel.ask(volume)
-    assert "journal cannot be replayed" in nbdseq("mount", f"{volume}@one", old).stderr
+    assert "replayed in memory" in nbdseq("mount", f"{volume}@one", old).stderr
+    assert (old / "file").read_text() == "old"
     nbdseq("mount", volume, live)
     nbdseq("umount", old)
     assert (live / "file").read_text() == "old"

@@ -1,0 +1,84 @@
+"""What a mount would hide. A server that starts again finds its files by their paths."""
+
+import argparse
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+from ftl.core.errors import VolumeError
+from ftl.devices.s3.settings import Location
+from ftl.volume.directory import VolumeDirectory
+from ftl.volume.places import same_file
+from nbdseq.cli import forwarding
+from nbdseq.host import mounts
+from nbdseq.host.record import ROOT, RunDirectory
+
+_MOST_LINKS = 40
+_NAMED_FILES = 3
+
+
+def refuse_needed(point: Path, arguments: argparse.Namespace, volume: Path) -> None:
+    for what, path in _needed(arguments, volume):
+        if any(same_file(each, point) for each in _way_to(path)):
+            raise VolumeError(f"the mount would hide {what}: {path} is inside {point}")
+
+
+def hidden(point: Path) -> str | None:
+    """In words, what the directory holds."""
+    try:
+        names = sorted(os.listdir(point))
+    except OSError:
+        return None
+    more = f" and {len(names) - _NAMED_FILES} more" if len(names) > _NAMED_FILES else ""
+    return ", ".join(names[:_NAMED_FILES]) + more or None
+
+
+def _needed(arguments: argparse.Namespace, volume: Path) -> Iterator[tuple[str, Path]]:
+    yield "the volume", volume
+    for option, path in forwarding.paths(arguments):
+        yield f"the file of {option}", path
+    for what, path in _parts(volume):
+        yield f"the volume's {what}", path
+    for other in {record.volume for place in RunDirectory.all() if (record := place.read())}:
+        for _, path in _parts(Path(other)):
+            yield f"part of the attached volume {other}", path
+    for path in Path(sys.executable), Path(__file__), ROOT:
+        yield "nbdseq's own files", path
+    for mount in mounts.table():
+        yield "another mount", Path(mount.point)
+
+
+def _parts(volume: Path) -> Iterator[tuple[str, Path]]:
+    """Any of those in the directory may be a link."""
+    from ftl.volume import caching
+
+    directory = VolumeDirectory(volume)
+    yield from {"map": directory.map_path, "staging": directory.staging_path}.items()
+    with suppress(VolumeError, OSError):
+        if Location.parse(data := directory.read_manifest().data):
+            yield "spool", directory.spool_path
+        else:
+            yield "data", Path(data) if data else directory.own_data_path
+    with suppress(VolumeError, OSError):
+        if record := caching.read_record(directory):
+            yield "cache", record.path(directory)
+
+
+def _way_to(path: Path) -> Iterator[Path]:
+    """Each directory in which a name is looked up, through every link. It need not exist."""
+    here, ahead, links = Path("/"), list(path.absolute().parts), 0
+    while ahead and links <= _MOST_LINKS:
+        name = ahead.pop(0)
+        if name == "..":
+            here = here.parent
+        elif name.startswith("/"):
+            here = Path("/")
+        else:
+            yield here
+            try:
+                ahead[:0] = Path(os.readlink(here / name)).parts
+                links += 1
+            except OSError:
+                here /= name
