@@ -3,7 +3,6 @@
 import math
 from bisect import bisect_left
 from fractions import Fraction
-from functools import partial
 
 from ftl.core.errors import NoRoomError, VolumeError
 from ftl.core.units import MIB, format_size
@@ -12,6 +11,9 @@ from ftl.engine.layout import Progress
 from ftl.format.geometry import MIN_SEGMENT_BYTES, Geometry
 from ftl.layouts.log.budget import Budget
 from ftl.volume.create_options import DEFAULT_SPARE, TINY_BYTES
+
+#: Working segments for each open one, with which the cleaner is sure to find garbage.
+_SEGMENTS_PER_HEAD = 2
 
 
 async def grow_to(growth: Growth, size_bytes: int, progress: Progress = lambda *_: None) -> None:
@@ -31,17 +33,20 @@ async def grow_to(growth: Growth, size_bytes: int, progress: Progress = lambda *
 
 
 def geometry_for(now: Geometry, size_bytes: int) -> Geometry:
-    """Segments that were added by themselves are kept on top."""
+    """Segments that were added for snapshots count towards it. Those add more when they must."""
     refuse_fixed(now)
     if size_bytes < now.size_bytes:
         raise VolumeError(
             f"the volume has {format_size(now.size_bytes)} ({now.size_bytes} bytes), "
             f"and cannot shrink to {format_size(size_bytes)}; --size is the new total"
         )
-    wanted = partial(_segments_for, now.as_created())
-    geometry = now.grown(size_bytes, now.segments + wanted(size_bytes) - wanted(now.size_bytes))
-    # Rounding may leave a small volume's cleaner short of what it had.
-    lacking = Budget(now).working_segments - Budget(geometry).working_segments
+    created = now.as_created()
+    geometry = now.grown(size_bytes, max(now.segments, _segments_for(created, size_bytes)))
+    # Rounding may leave a small volume's cleaner short of what it had. And a server keeps as many
+    # segments open as the spare allowed at its start, which snapshots may have widened.
+    most_heads = Budget(created.grown(created.size_bytes, now.segments)).heads
+    least = max(Budget(created).working_segments, _SEGMENTS_PER_HEAD * most_heads)
+    lacking = min(least, Budget(now).working_segments) - Budget(geometry).working_segments
     return now.grown(size_bytes, geometry.segments + max(0, lacking))
 
 

@@ -38,10 +38,29 @@ def test_the_spare_share_is_kept_in_any_number_of_steps(settings, spare):
     assert geometry.spare == pytest.approx(spare, abs=0.005)
 
 
-def test_added_segments_are_kept_on_top():
+def test_added_segments_count_towards_a_larger_size():
     plain = CreateOptions(GIB).geometry()
     roomy = plain.grown(GIB, plain.segments + 9)
-    assert geometry_for(roomy, 2 * GIB).segments == geometry_for(plain, 2 * GIB).segments + 9
+    assert geometry_for(roomy, 2 * GIB).segments == geometry_for(plain, 2 * GIB).segments
+    assert geometry_for(roomy, GIB + MIB).segments == roomy.segments
+    assert geometry_for(roomy, GIB) == roomy
+
+
+def test_a_volume_that_grows_into_added_segments_can_be_overwritten_at_once():
+    """With the many open segments that their spare allowed when it was opened."""
+    harness, random = Harness(CreateOptions(4 * MIB, 0.3, 64 * KIB)), Random(0)
+    harness.runtime.wait(harness.runtime.spawn(harness.engine.growth.add_segments(80)))
+    harness.stop()
+    harness.open()
+    grow(harness, 8 * MIB)
+    harness.write(0, model := bytearray(random.randbytes(8 * MIB)))
+    for _ in range(3000):
+        at = int(2048 * random.random() ** 3) * BLOCK
+        model[at : at + BLOCK] = random.randbytes(BLOCK)
+        harness.write(at, model[at : at + BLOCK])
+        if random.random() < 0.1:
+            harness.flush()
+    assert harness.engine.counters.cleaned_segments and harness.read(0, 8 * MIB) == model
 
 
 def test_the_work_does_not_depend_on_the_data_held():
