@@ -3,6 +3,7 @@ nothing. If the volume is served, its server does that, and leaves clients most 
 0 if the volume is sound, 1 if it is damaged, and 2 if it could not be checked."""
 
 import argparse
+import sys
 from contextlib import suppress
 from pathlib import Path
 
@@ -11,6 +12,7 @@ from ftl.core.units import format_size
 from ftl.volume.assembly import PARTITION
 from ftl.volume.checking import Report, check_volume
 from ftl.volume.directory import VolumeDirectory
+from ftl.volume.outlook import shortfall
 from nbdseq.cli import arguments as types
 from nbdseq.cli import s3_options
 from nbdseq.control.caller import ask_server, find_server
@@ -43,6 +45,8 @@ def run(arguments: argparse.Namespace) -> int:
         else:
             report = check_volume(arguments.volume, progress, arguments.key_file)
     name = types.printable(str(arguments.volume))
+    if lack := shortfall(VolumeDirectory(arguments.volume)):
+        print(f"nbdseq: warning: {types.printable(str(lack))}", file=sys.stderr)
     for fault in report.faults:
         print(f"fault: {fault}")
     for offset, length in report.damaged_ranges:

@@ -1,17 +1,19 @@
 """Enlarge a volume with the log layout, served or not. If mount or attach has made it a device,
-that grows too, and so does a mounted ext4, XFS or btrfs. After an interruption, run it again."""
+that grows too, and so does a mounted ext4, XFS or btrfs. After an interruption, run it again.
+If the disk cannot hold the new size, it warns first, and on a terminal asks."""
 
 import argparse
 import os
+import sys
 from pathlib import Path
 
 from ftl.core.errors import VolumeError
 from ftl.core.units import format_size
-from ftl.devices.s3.settings import Location
 from ftl.volume.directory import VolumeDirectory
 from ftl.volume.growing import geometry_for
+from ftl.volume.outlook import shortfall
 from nbdseq.cli import arguments as types
-from nbdseq.cli import attach, create, s3_options
+from nbdseq.cli import attach, s3_options
 from nbdseq.control.caller import perform
 from nbdseq.control.grow import GROW
 from nbdseq.host import line
@@ -30,10 +32,15 @@ def run(arguments: argparse.Namespace) -> int:
     from nbdseq.host.record import RunDirectory
 
     # What is refused anyway needs no opening of the volume.
-    geometry_for(VolumeDirectory(arguments.volume).read_manifest().geometry, arguments.size)
+    directory = VolumeDirectory(arguments.volume)
+    larger = geometry_for(now := directory.read_manifest().geometry, arguments.size)
     if os.geteuid() and (keeper := line.dial(arguments.volume)):
         keeper.socket.close()
         raise VolumeError("the volume is attached, and only root can grow a device; use sudo")
+    if larger.size_bytes > now.size_bytes and (lack := shortfall(directory, larger.device_bytes)):
+        print(f"nbdseq: warning: {types.printable(str(lack))}", file=sys.stderr)
+        if not _agrees("A volume cannot shrink again. Grow it anyway?"):
+            raise VolumeError("the volume stays as it is")
     if os.geteuid() or not RunDirectory.of(Path(os.path.realpath(arguments.volume))).read():
         _grow_volume(arguments)
         return 0
@@ -55,6 +62,18 @@ def run(arguments: argparse.Namespace) -> int:
     return 0
 
 
+def _agrees(question: str) -> bool:
+    """Only someone at a terminal is asked. A job in the background would be stopped by reading."""
+    try:
+        in_background = os.tcgetpgrp(0) != os.getpgrp()
+    except OSError:
+        in_background = False
+    if in_background or not (os.isatty(0) and os.isatty(2)):
+        return True
+    print(f"{question} [y/N] ", end="", file=sys.stderr, flush=True)
+    return sys.stdin.buffer.readline().strip().lower() in (b"y", b"yes")
+
+
 def _grow_volume(arguments: argparse.Namespace) -> None:
     with types.progress_bar("growing") as progress:
         wanted = {"size_bytes": arguments.size}
@@ -65,9 +84,6 @@ def _grow_volume(arguments: argparse.Namespace) -> None:
     else:
         old, storage = format_size(result["old_bytes"]), format_size(result["device_bytes"])
         print(f"Grew {name} from {old} to {size}, on {storage} of storage.", flush=True)
-        directory = VolumeDirectory(arguments.volume)
-        if not Location.parse(data := directory.read_manifest().data):
-            create.warn_if_short_of_room(directory.data_path(data))
 
 
 def _grow_file_system(device: str) -> str:

@@ -3,8 +3,10 @@ served, and changes nothing."""
 
 import argparse
 import json
+import sys
 
 from ftl.volume.directory import VolumeDirectory
+from ftl.volume.outlook import shortfall
 from nbdseq.cli import arguments as types
 from nbdseq.monitor import channel, resting
 from nbdseq.monitor.facts import Facts, trouble
@@ -25,12 +27,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     directory = VolumeDirectory(arguments.volume)
     facts = channel.ask(directory.path) or resting.read_facts(directory)
+    lack = shortfall(directory)
     if arguments.json:
         print(json.dumps(facts, indent=2))
+        if lack:
+            print(f"nbdseq: warning: {types.printable(str(lack))}", file=sys.stderr)
         return 0
     lines = [f"{facts['name']}: {_state(facts)}"]
-    if reason := trouble(facts):
-        lines.append(f"WARNING: {reason}")
+    lines += [f"WARNING: {reason}" for reason in (trouble(facts), lack) if reason]
     for title, rows in panels(facts):
         lines += ["", title, *(f"  {label:19} {text}" for label, text in rows)]
     print("\n".join(map(types.printable, lines)))

@@ -95,7 +95,7 @@ class Observer:
             "read_only": self.engine.read_only,
             "background": self._background,
             "failure": volume.device.revoked or gauges["failure"],
-            "full": gauges["full"],
+            "full": gauges["full"] or gauges.get("space_used", 0) >= 1,
             "placement": gauges.get("placement"),
             "victim": gauges.get("victim"),
             **{figure.key: gauges.get(figure.key) for figure in RUNNING},
@@ -108,7 +108,10 @@ def trouble(facts: Facts) -> str | None:
     server = facts["server"] or {}
     if server.get("failure"):
         return f"read-only until restarted: {server['failure']}"
-    return "out of space: writes fail until there is room" if server.get("full") else None
+    if not server.get("full"):
+        return None
+    remedy = "or a snapshot is deleted" if facts.get("snapshots") else "or enough is trimmed"
+    return f"out of space: writes fail until there is room, {remedy}"
 
 
 def _pick(figures: Iterable[Figure], values: Mapping[str, float]) -> dict[str, float]:

@@ -49,7 +49,9 @@ def read_facts(directory: VolumeDirectory) -> Facts:
 
 def _last_commit(map_path: Path) -> dict[str, Any]:
     # Without its lock file LMDB has no writer, and one made by root would lock the owner out.
-    shared = map_path.with_name(f"{map_path.name}-lock").exists()
+    # Nor with an empty one, which a full disk may leave no room to lay out.
+    lock_path = map_path.with_name(f"{map_path.name}-lock")
+    shared = lock_path.exists() and lock_path.stat().st_size > 0
     try:
         with closing(LmdbStore(map_path, read_only=True, shared=shared)) as store:
             return Record.decode(store.last_record()).state

@@ -1,8 +1,10 @@
 """The grow command on real files, devices, buckets and servers."""
 
 import json
+import os
 import re
 import shutil
+import subprocess
 from concurrent.futures import ThreadPoolExecutor
 from random import Random
 
@@ -13,12 +15,12 @@ from ftl.engine.staging import staging_bytes
 from nbdseq import Volume
 from tests.nbdseq.cli.running import command, contents, refusal, succeeds
 from tests.rigs.client import Refused
-from tests.rigs.commands import run
+from tests.rigs.commands import run, words
 from tests.rigs.disks import filled_up, loop_device, small_disk, sparse_file
 from tests.rigs.ledger import Ledger
 from tests.rigs.needs import need_root
 from tests.rigs.s3 import moto_bucket
-from tests.rigs.server import Server
+from tests.rigs.server import NBDSEQ, Server, nbdseq
 
 
 def filled(path, first_bytes=b""):
@@ -110,10 +112,74 @@ def test_the_new_part_is_written_in_advance_and_a_full_disk_does_no_harm(tmp_pat
         assert (status := (path / "data").stat()).st_blocks * 512 >= status.st_size >= 40 * MIB
         data = filled(path, data)
         with filled_up(disk):
-            assert "space" in refusal("grow", path, "--size", "48M")
+            refused = command("grow", path, "--size", "48M")
+            warning, reason = refused.stderr.splitlines()
+            assert refused.returncode == 1 and "has only" in warning and "space" in reason
         assert filled(path, data) == data
         succeeds("check", path)
         assert "its disk has only" in command("grow", path, "--size", "1G").stderr
+
+
+def test_room_that_snapshots_once_took_is_grown_into(tmp_path):
+    need_root()
+    path, random = tmp_path / "volume", Random(0)
+    with loop_device(sparse_file(tmp_path / "image", 64 * MIB)) as device:
+        succeeds("create", path, "--size", "16M", "--data", device)
+        for name in "abc":
+            with Volume.open(path) as volume:
+                volume.write(0, data := random.randbytes(16 * MIB))
+            succeeds("snapshot", "create", path, name)
+        for name in "abc":
+            succeeds("snapshot", "delete", path, name)
+        assert json.loads(succeeds("info", path, "--json"))["device_bytes"] > 48 * MIB
+        succeeds("grow", path, "--size", "32M")
+        data = filled(path, data)
+        assert "give --size 51M" in refusal("grow", path, "--size", "64M")
+        succeeds("grow", path, "--size", "51M")
+        filled(path, data)
+        succeeds("check", path)
+
+
+def at_a_terminal(answer, *arguments):
+    """The exit status, and what the terminal showed."""
+    ours, theirs = os.openpty()
+    with open(ours, "r+b", buffering=0) as terminal, open(theirs, "r+b", buffering=0) as line:
+        terminal.write(answer)
+        done = subprocess.run(words((*NBDSEQ, *arguments)), stdin=line, stderr=line, timeout=60)
+        os.set_blocking(ours, False)
+        return done.returncode, terminal.read(1 << 16).decode()
+
+
+def test_growing_beyond_the_disk_warns_first_and_asks_at_a_terminal(tmp_path):
+    need_root()
+    with small_disk(tmp_path, 64 * MIB, "tmpfs") as disk:
+        succeeds("create", path := disk / "volume", "--size", "8M")
+        assert command("grow", path, "--size", "16M").stderr == ""
+        before = contents(path)
+        status, shown = at_a_terminal(b"\n", "grow", path, "--size", "2G")
+        assert status == 1 and "its disk has only" in shown and "[y/N]" in shown
+        assert contents(path) == before
+        assert at_a_terminal(b"y\n", "grow", path, "--size", "2G")[0] == 0
+        # Nothing is asked when only a file system is to follow, nor of a script.
+        assert at_a_terminal(b"n\n", "grow", path, "--size", "2G")[0] == 0
+        assert nbdseq("grow", path, "--size", "3G").stderr.count("its disk has only") == 1
+        assert "3 GiB" in (text := succeeds("info", path)) and "its disk has only" in text
+
+
+def test_a_volume_that_snapshots_have_filled_says_so(tmp_path):
+    need_root()
+    with small_disk(tmp_path, 64 * MIB, "tmpfs") as disk:
+        succeeds("create", path := disk / "volume", "--size", "8M")
+        data = filled(path)
+        succeeds("snapshot", "create", path, "all")
+        with Server(path) as server, server.connect() as client:
+            with pytest.raises(Refused):
+                client.write(0, data)
+            assert server.metrics()["nbdseq_out_of_space"] == 1
+            assert "or a snapshot is deleted" in succeeds("info", path)
+            succeeds("snapshot", "delete", path, "all")
+            client.write(0, data)
+            assert server.metrics()["nbdseq_out_of_space"] == 0
 
 
 @pytest.mark.slow
