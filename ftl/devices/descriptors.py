@@ -10,8 +10,9 @@ from ftl.core.units import MIB
 
 #: How kernels, file systems and system call filters say that they lack a feature.
 UNSUPPORTED = (errno.EOPNOTSUPP, errno.ENOSYS, errno.EINVAL, errno.EPERM)
+NO_ROOM = (errno.ENOSPC, errno.EDQUOT)
 #: Modes of `fallocate`.
-ALLOCATE, PUNCH_HOLE, COLLAPSE_RANGE, ZERO_RANGE = 0, 0x03, 0x08, 0x11
+ALLOCATE, KEEP_SIZE, PUNCH_HOLE, COLLAPSE_RANGE, ZERO_RANGE = 0, 0x01, 0x03, 0x08, 0x11
 _START_WRITEBACK = 2
 _libc = ctypes.CDLL(None, use_errno=True)
 
@@ -70,6 +71,10 @@ def allocate(descriptor: int, size_bytes: int) -> None:
             os.posix_fallocate(descriptor, 0, size_bytes)
             return
         except OSError as error:
+            status = os.fstat(descriptor)
+            # XFS wants room for the whole range, even where it is allocated already.
+            if error.errno in NO_ROOM and min(status.st_size, status.st_blocks * 512) >= size_bytes:
+                return
             if error.errno not in UNSUPPORTED:
                 raise
     write_zeroes(descriptor, os.fstat(descriptor).st_size, size_bytes)

@@ -12,7 +12,7 @@ from ftl.devices.descriptors import with_wide_offsets
 
 #: Most SD cards have this one. Assuming too much costs a few percent, and too little doubles wear.
 ASSUMED_ERASE_BLOCK_BYTES = 4 * MIB
-EXT4, XFS = 0xEF53, 0x58465342
+EXT4, XFS, BTRFS, TMPFS = 0xEF53, 0x58465342, 0x9123683E, 0x01021994
 SYSFS = Path("/sys/dev/block")
 _fstatfs = with_wide_offsets("fstatfs")
 

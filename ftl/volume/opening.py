@@ -2,7 +2,8 @@
 
 import dataclasses
 import logging
-from contextlib import ExitStack, closing
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -10,6 +11,7 @@ from ftl.core.errors import DamageError, VolumeError
 from ftl.core.open_options import OpenOptions
 from ftl.core.runtime import Runtime
 from ftl.devices.base import Device
+from ftl.devices.descriptors import NO_ROOM
 from ftl.devices.s3.key_file import refuse_for_local_data
 from ftl.devices.s3.settings import Location, S3Settings
 from ftl.devices.watch import Watch
@@ -19,6 +21,8 @@ from ftl.format.superblock import Superblocks
 from ftl.volume import staging_file
 from ftl.volume.assembly import DIRECT, Storage, open_engine
 from ftl.volume.directory import Manifest, VolumeDirectory
+from ftl.volume.rationing import RationedEngine
+from ftl.volume.reserving import ReservingFile, ReservingStore, has_reserve
 from ftl.volume.targets import open_device, set_erase_block
 from wal.lmdb_store import LmdbStore
 from wal.store import CorruptError
@@ -50,12 +54,13 @@ class OpenVolume:
         s3 = s3 or S3Settings()
         self._remote: S3Device | None = None
         self.cache: OpenCache | None = None
+        self._rationed: RationedEngine | None = None
         self._is_flushed = False
         self.directory = directory = (
             path if isinstance(path, VolumeDirectory) else VolumeDirectory(path)
         )
         read_only = options.read_only
-        with ExitStack() as resources:
+        with _fullness_explained(directory), ExitStack() as resources:
             resources.callback(runtime.close)
             resources.enter_context(directory.locked())
             self.manifest = manifest = directory.read_manifest()
@@ -86,15 +91,7 @@ class OpenVolume:
             set_erase_block(self.device, superblocks.current)
             if superblocks.damaged and not read_only:
                 log.warning("a copy of the superblock is damaged, and will be written again")
-            if not read_only:
-                directory.prepare_map()
-            try:
-                store = LmdbStore(
-                    directory.map_path, read_only=read_only, patience_seconds=options.stall_seconds
-                )
-            except CorruptError as error:
-                raise DamageError(f"the map is damaged: {error.strerror}") from None
-            resources.enter_context(closing(store))
+            store = resources.enter_context(closing(self._open_store(options)))
             # Once staging is unmapped, and while the directory is still locked.
             resources.callback(self._suit_staging)
             memory = resources.enter_context(
@@ -114,6 +111,9 @@ class OpenVolume:
                 self.cache = caching.OpenCache(directory, self.engine, manifest.volume_id)
                 resources.callback(self.cache.close)
                 self.engine = self.cache.engine
+            if self.translating and isinstance(store, ReservingStore):
+                data = self.device if isinstance(self.device, ReservingFile) else None
+                self.engine = self._rationed = RationedEngine(self.engine, store, data)
             # Workers must be gone before anything that they use.
             resources.callback(runtime.close)
             if not read_only:
@@ -144,6 +144,11 @@ class OpenVolume:
         """Release everything without saving anything. The next opening recovers."""
         self._resources.close()
 
+    def raise_if_short(self) -> None:
+        """For work that frees nothing, and so must leave the last of a full disk alone."""
+        if self._rationed:
+            self._rationed.raise_if_short()
+
     def _record_growth(self, geometry: Geometry) -> None:
         self.manifest = dataclasses.replace(self.manifest, geometry=geometry)
         self.directory.settle(self.manifest)
@@ -151,6 +156,17 @@ class OpenVolume:
     def _suit_staging(self) -> None:
         if self._is_flushed and self.manifest.geometry.size_has_grown:
             staging_file.enlarge(self.directory.staging_path, self.manifest.geometry.blocks)
+
+    def _open_store(self, options: OpenOptions) -> LmdbStore:
+        path, patience = self.directory.map_path, options.stall_seconds
+        if not options.read_only:
+            self.directory.prepare_map()
+        try:
+            if options.read_only:
+                return LmdbStore(path, read_only=True, patience_seconds=patience)
+            return ReservingStore(path, patience)
+        except CorruptError as error:
+            raise DamageError(f"the map is damaged: {error.strerror}") from None
 
     def _open_device(
         self, manifest: Manifest, s3: S3Settings, watch: Watch, *, read_only: bool
@@ -166,4 +182,19 @@ class OpenVolume:
         data_path = self.directory.data_path(manifest.data)
         if not data_path.exists():
             raise VolumeError(f"cannot open {data_path}: No such file or directory; {IF_MOVED}")
+        if not read_only and has_reserve(data_path, manifest.geometry):
+            return ReservingFile(data_path, manifest.geometry, watch)
         return open_device(data_path, manifest.geometry.device, read_only=read_only, watch=watch)
+
+
+@contextmanager
+def _fullness_explained(directory: VolumeDirectory) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        if error.errno not in NO_ROOM:
+            raise
+        raise VolumeError(
+            f"cannot open {directory.path} for writing: {error.strerror}; free some space on its "
+            "disk, or read the volume with --read-only"
+        ) from error

@@ -17,7 +17,14 @@ def refuse_layout(geometry: Geometry) -> None:
 async def _defrag(job: Job) -> dict[str, int]:
     refuse_layout(job.volume.manifest.geometry)
     assert job.volume.translating
-    work = job.volume.translating.defragment(Pace(job, "defrag_progress").step)
+    pace = Pace(job, "defrag_progress")
+
+    async def step(done: int, total: int) -> None:
+        job.volume.raise_if_short()
+        await pace.step(done, total)
+
+    job.volume.raise_if_short()
+    work = job.volume.translating.defragment(step)
     try:
         return dataclasses.asdict(await job.unless_interrupted(work))
     finally:

@@ -1,21 +1,41 @@
 """The work of `snapshot`, and what a snapshot's keeper asks of a server."""
 
 import logging
-from contextlib import closing
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
 from typing import Any
 
 from ftl.core.errors import VolumeError
-from ftl.core.units import BLOCK_BYTES
-from ftl.engine.snapshots import snapshots_of
+from ftl.devices.descriptors import NO_ROOM
+from ftl.engine.snapshots import Snapshots, snapshots_of
 from nbdseq.control.job import Job, Operation
-from nbdseq.host import contents
+from nbdseq.host import sectors
 
 log = logging.getLogger(__name__)
 
 
+@contextmanager
+def _changing(job: Job) -> Iterator[Snapshots]:
+    """A full disk may stop a change between memory and the log, and then it is not refused."""
+    snapshots = snapshots_of(job.volume.engine)
+    before = snapshots.all()
+    try:
+        yield snapshots
+    except OSError as error:
+        if error.errno not in NO_ROOM or snapshots.all() == before:
+            raise
+        fate = (
+            "it takes effect once there is room, unless the server ends first"
+            if job.server
+            else "free some space, and see with snapshot list whether to try again"
+        )
+        raise VolumeError(f"the change is not on the disk: {error.strerror}; {fate}") from None
+
+
 async def _create(job: Job, name: str) -> str | None:
     """Returns where it is exported."""
-    await snapshots_of(job.volume.engine).create(name)
+    with _changing(job) as snapshots:
+        await snapshots.create(name)
     if not job.server:
         return None
     log.info("took the snapshot %s", name)
@@ -23,7 +43,8 @@ async def _create(job: Job, name: str) -> str | None:
 
 
 async def _delete(job: Job, name: str) -> None:
-    await snapshots_of(job.volume.engine).delete(name)
+    with _changing(job) as snapshots:
+        await snapshots.delete(name)
     if job.server:
         log.info("deleted the snapshot %s", name)
 
@@ -53,15 +74,15 @@ async def _survey(job: Job, name: str) -> dict[str, Any]:
     snapshots = snapshots_of(job.volume.engine)
     snapshot = snapshots.get(name)
 
-    async def read_head() -> bytes:
+    async def choose_sectors() -> int:
         with closing(snapshots.open(name)) as view:
-            return bytes(await view.read(0, 2 * BLOCK_BYTES))
+            return await sectors.choose(view, sectors.remembered(job.volume))
 
     return {
         # A copy of the volume may have given the same era to another snapshot.
         "identity": [job.volume.manifest.volume_id.hex(), snapshot.era, snapshot.created_at],
         "size_bytes": snapshot.size_bytes,
-        "sector_bytes": contents.sector_bytes(await job.unless_interrupted(read_head())),
+        "sector_bytes": await job.unless_interrupted(choose_sectors()),
     }
 
 

@@ -100,9 +100,9 @@ def small_disk(directory, size_bytes, kind="ext4"):
 
 
 @contextmanager
-def filled_up(point):
+def filled_up(point, name="ballast"):
     """Take every free byte of a file system until the block ends."""
-    ballast = point / "ballast"
+    ballast = point / name
     try:
         with ballast.open("wb", buffering=0) as file:
             # Syncing returns space that was only reserved, which the next size then takes.

@@ -1,0 +1,139 @@
+"""Room on the host's disk, held past the end of a file for when that disk is full.
+
+Freeing space takes space: a trim or a deletion must be recorded, after every write that has been
+acknowledged. Room past a file's end has no name, is left out of copies, and goes with the file.
+
+A reserve is taken whole or not at all. So one that is found in part has been drawn on, in this run
+or an earlier one, and whoever holds it must take on nothing new until it is made good.
+"""
+
+import os
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+
+from ftl.core.units import KIB, MIB
+from ftl.devices.descriptors import KEEP_SIZE, NO_ROOM, UNSUPPORTED, fallocate
+from ftl.devices.medium import TMPFS, file_system_of
+from ftl.devices.preallocation import extents
+
+_LEAST_STEP_BYTES = 64 * KIB
+
+
+class Reserve:
+    def __init__(self, descriptor: int, needs: Callable[[], tuple[int, int]]) -> None:
+        """The descriptor stays the caller's, and is open for writing. `needs` says how many bytes
+        must be held now, and how many to take when fewer are."""
+        self._descriptor = descriptor
+        self._needs = needs
+        #: Giving room up cuts the file where it ends, so its size must not change meanwhile.
+        self._lock = threading.RLock()
+        self._is_possible = True
+        self._is_suspended = False
+        self.file_bytes = self._end = os.fstat(descriptor).st_size
+        #: Whether less is left than is needed.
+        self.is_short = False
+        with suppress(OSError):
+            self._find()
+
+    @property
+    def held_bytes(self) -> int:
+        return max(0, self._end - self.file_bytes)
+
+    def keep(self) -> None:
+        """Waits for I/O. Takes what is lacking, or gives back an excess. Faults are for the writes
+        to report."""
+        with self._lock, suppress(OSError):
+            if self._is_possible and not self._is_suspended:
+                needed_bytes, wanted_bytes = self._needs()
+                if self.held_bytes < needed_bytes:
+                    self._refill(wanted_bytes)
+                elif self.held_bytes > 2 * wanted_bytes:
+                    self._give_up()
+                    self._take(wanted_bytes)
+                self.is_short = 0 < self.held_bytes < needed_bytes
+
+    def write(self, work: Callable[[], None], *, lengthens: bool = False) -> None:
+        """Do a write that may be repeated, drawing on the reserve if there is no other room."""
+        with self._lock:
+            try:
+                work()
+            except OSError as error:
+                if error.errno not in NO_ROOM or not self.held_bytes:
+                    raise
+                self._draw_for(work)
+            finally:
+                if lengthens:
+                    self.file_bytes = os.fstat(self._descriptor).st_size
+                    self.keep()
+
+    @contextmanager
+    def suspended(self) -> Iterator[None]:
+        """While the file's size is changed by other means, which may take long."""
+        with self._lock:
+            held_bytes = self._give_up()
+            self._is_suspended = True
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._is_suspended = False
+                self._take_back(held_bytes)
+
+    def _draw_for(self, work: Callable[[], None]) -> None:
+        # ext4 gives up such room only as a whole. What is left is taken back before others see it.
+        held_bytes = self._give_up()
+        try:
+            work()
+        finally:
+            self._take_back(held_bytes)
+
+    def _take_back(self, held_bytes: int) -> None:
+        self.file_bytes = self._end = os.fstat(self._descriptor).st_size
+        self._take(held_bytes)
+        self.keep()
+
+    def _refill(self, wanted_bytes: int) -> None:
+        if self.held_bytes:
+            self._take(wanted_bytes)
+            return
+        disk = os.fstatvfs(self._descriptor)
+        if disk.f_bavail * disk.f_frsize >= wanted_bytes + MIB:
+            self._take(wanted_bytes)
+            # A quota does not show in the free space.
+            if self._is_possible and self.held_bytes < wanted_bytes:
+                self._give_up()
+
+    def _take(self, wanted_bytes: int) -> None:
+        """As much of it as there is. XFS and btrfs allocate a range whole or not at all."""
+        self._end = max(self._end, self.file_bytes)
+        step = wanted_bytes
+        while (step := min(step, wanted_bytes - self.held_bytes)) > 0:
+            try:
+                fallocate(self._descriptor, KEEP_SIZE, self._end, step)
+                self._end += step
+            except OSError as error:
+                if error.errno in UNSUPPORTED:
+                    self._is_possible = False
+                if error.errno not in NO_ROOM or step <= _LEAST_STEP_BYTES:
+                    return
+                step = max(_LEAST_STEP_BYTES, 1 << (step - 1).bit_length() - 1)
+
+    def _give_up(self) -> int:
+        """Returns what was held."""
+        held_bytes = self.held_bytes
+        self.file_bytes = self._end = os.fstat(self._descriptor).st_size
+        os.ftruncate(self._descriptor, self.file_bytes)
+        return held_bytes
+
+    def _find(self) -> None:
+        """What an earlier run has left."""
+        if file_system_of(self._descriptor) == TMPFS:
+            # It lists no extents, but nothing is lost by counting what it gives back.
+            blocks = os.fstat(self._descriptor).st_blocks
+            self._give_up()
+            self._take((blocks - os.fstat(self._descriptor).st_blocks) * 512)
+            return
+        for offset, _, length in extents(self._descriptor, self.file_bytes):
+            if offset == self._end:
+                self._end += length

@@ -1,0 +1,132 @@
+"""Keeps the last of a full disk for what frees space.
+
+While a reserve is short, writes fail as they would have without one. Everything else passes.
+"""
+
+import errno
+import logging
+from typing import Any
+
+from ftl.core.runtime import Future, Lane
+from ftl.core.units import BLOCK_BYTES
+from ftl.devices.base import Buffer
+from ftl.engine.base import Engine, Extent, Picture
+from ftl.engine.health import RETRY_SECONDS
+from ftl.engine.stage import Turn
+from ftl.volume.reserving import ReservingFile, ReservingStore
+
+log = logging.getLogger(__name__)
+
+_LOOK_SECONDS = 1.0
+
+
+class RationedEngine(Engine):
+    def __init__(self, inner: Engine, store: ReservingStore, data: ReservingFile | None) -> None:
+        """Waits for I/O."""
+        self._inner = inner
+        self._data = data
+        self._files: list[ReservingStore | ReservingFile] = [store, data] if data else [store]
+        self._map_reserve, self._data_reserve = store.reserve, (data or store).reserve
+        self._turn = Turn(inner.runtime)
+        self.read_only, self.runtime = inner.read_only, inner.runtime
+        self.counters, self.snapshots = inner.counters, inner.snapshots
+        self._looking: Future[None] | None = None
+        self._looked_at = self.runtime.now()
+        self._written_bytes = self.counters.client_written_bytes
+        self._was_short = self._stopping = False
+        self._keep_reserves()
+        # Saves a call on the hot path.
+        self.try_read = inner.try_read  # type: ignore[method-assign]
+
+    @property
+    def size_bytes(self) -> int:  # type: ignore[override]
+        return self._inner.size_bytes
+
+    @property
+    def is_short(self) -> bool:
+        return self._map_reserve.is_short or self._data_reserve.is_short
+
+    def raise_if_short(self) -> None:
+        for file in self._files:
+            if file.reserve.is_short:
+                raise OSError(errno.ENOSPC, "no space left on its disk", str(file.path))
+
+    def try_read(self, offset: int, length: int) -> bytearray | None:
+        return self._inner.try_read(offset, length)
+
+    def read(self, offset: int, length: int) -> Future[bytearray]:
+        return self._inner.read(offset, length)
+
+    def try_write(self, offset: int, data: memoryview) -> bool:
+        if self._turn.taken or self._map_reserve.is_short or self._data_reserve.is_short:
+            return False
+        return self._inner.try_write(offset, data)
+
+    def write(self, offset: int, data: Buffer) -> Future[None]:
+        piece_bytes = self._data and self._data.piece_bytes
+        if not (piece_bytes or self.is_short):
+            return self._inner.write(offset, data)
+        return self.runtime.spawn(self._write(offset, memoryview(data), piece_bytes or len(data)))
+
+    def zero(self, offset: int, length: int, *, allocate: bool = False) -> Future[None]:
+        return self._inner.zero(offset, length, allocate=allocate)
+
+    def flush(self) -> Future[None]:
+        return self._inner.flush()
+
+    def extents(self, offset: int, length: int) -> list[Extent]:
+        return self._inner.extents(offset, length)
+
+    def tick(self) -> None:
+        self._inner.tick()
+        self._tell()
+        now = self.runtime.now()
+        due = now - self._looked_at >= (RETRY_SECONDS if self._was_short else _LOOK_SECONDS)
+        if self._written_bytes != self.counters.client_written_bytes:
+            self._written_bytes = self.counters.client_written_bytes
+            if self._data and self._data.is_trimmed:
+                self._data.is_trimmed, due = False, True
+        if due and not self._stopping and (self._looking is None or self._looking.done):
+            self._looked_at = now
+            self._looking = self.runtime.run(Lane.GROW, self._keep_reserves)
+
+    def stop(self) -> Future[None]:
+        self._stopping = True
+        return self.runtime.spawn(self._stop(self._inner.stop()))
+
+    def picture(self, cells: int) -> Picture | None:
+        return self._inner.picture(cells)
+
+    def gauges(self) -> dict[str, Any]:
+        gauges = self._inner.gauges()
+        return gauges | {"full": gauges["full"] or self.is_short}
+
+    async def _write(self, offset: int, rest: memoryview, piece_bytes: int) -> None:
+        """What waits inside the engine cannot be turned back, and the reserve must cover it."""
+        while rest:
+            async with self._turn:
+                self.raise_if_short()
+                piece = rest[: piece_bytes - offset % BLOCK_BYTES]
+                await self._inner.write(offset, piece)
+            offset, rest = offset + len(piece), rest[len(piece) :]
+
+    async def _stop(self, stopping: Future[None]) -> None:
+        await stopping
+        await self.runtime.run(Lane.GROW, self._keep_reserves)
+
+    def _keep_reserves(self) -> None:
+        for file in self._files:
+            file.keep_reserve()
+
+    def _tell(self) -> None:
+        if self.is_short != self._was_short:
+            self._was_short = self.is_short
+            try:
+                self.raise_if_short()
+                log.info("there is room for writes again")
+            except OSError as error:
+                log.warning(
+                    "no space left for %r; writes fail until there is room, "
+                    "but trimming, deleting snapshots and rolling back still work",
+                    error.filename,
+                )

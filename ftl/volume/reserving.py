@@ -1,0 +1,150 @@
+"""The data file and the map, each with as large a reserve as it needs to get out of a full disk."""
+
+import os
+from collections import deque
+from collections.abc import Callable, Sequence
+from contextlib import closing, suppress
+from functools import partial
+from pathlib import Path
+
+from ftl.core.units import BLOCK_BYTES, GIB, MIB, round_up
+from ftl.devices.base import Buffer
+from ftl.devices.descriptors import KEEP_SIZE, fallocate
+from ftl.devices.file import FileDevice
+from ftl.devices.medium import BTRFS, EXT4, file_system_of
+from ftl.devices.reserve import Reserve
+from ftl.devices.watch import Watch
+from ftl.engine.staging import staging_bytes
+from ftl.format.geometry import Geometry
+from ftl.volume.assembly import DIRECT
+from wal.lmdb_store import LmdbStore
+from wal.store import Commit
+
+#: For the log's own records: hole maps, pages of the catalog, and the superblocks.
+_RECORDS_BYTES = MIB
+#: A disk with less than this free may fill up while writes wait in staging.
+_TIGHT_BYTES = GIB
+#: The data's reserve is at most this share of a disk.
+_DISK_SHARE = 4
+#: A piece of a long write is this share of staging.
+_PIECES = 8
+#: More than are ever open at once.
+_RECENT_SEGMENTS = 32
+_LEAST_FOR_MAP_BYTES, _MOST_FOR_MAP_BYTES = MIB, 32 * MIB
+
+
+class ReservingFile(FileDevice):
+    """Needs no more than its holes, unless its file system never writes in place."""
+
+    def __init__(self, path: Path, geometry: Geometry, watch: Watch | None = None) -> None:
+        super().__init__(path, watch=watch)
+        self._staging_bytes = staging_bytes(geometry.blocks)
+        self._segment_bytes = geometry.segment_bytes
+        self._file_system = file_system_of(self._descriptor)
+        #: The latest segments that were written to, and those of them that lack room ahead.
+        self._recent: deque[int] = deque(maxlen=_RECENT_SEGMENTS)
+        self._entered: deque[int] = deque(maxlen=_RECENT_SEGMENTS)
+        self._is_optional = False
+        #: A lower bound. Each `stat` makes the next write record its time, in the host's journal.
+        self._allocated_bytes = 0
+        #: Whether space has gone back since a client last wrote.
+        self.is_trimmed = False
+        #: While the disk may fill up, writes must be let in by pieces of at most this size.
+        self.piece_bytes: int | None = None
+        self.reserve = Reserve(self._descriptor, self._needs)
+
+    def write(self, offset: int, buffers: Sequence[Buffer]) -> None:
+        if self._is_optional:
+            super().write(offset, buffers)
+        else:
+            self.reserve.write(partial(super().write, offset, buffers))
+        segment = (offset + (len(buffers) - 1) * BLOCK_BYTES) // self._segment_bytes
+        if segment and segment not in self._recent:
+            self._recent.append(segment)
+            self._entered.append(segment)
+
+    def keep_reserve(self) -> None:
+        """Waits for I/O. What a user gives up on an ext4 that root has filled goes to root, so a
+        little is also held in place, where the log goes on."""
+        self.reserve.keep()
+        while self._entered:
+            start = self._entered.popleft() * self._segment_bytes
+            end = min(start + self._segment_bytes + _RECORDS_BYTES, self.size_bytes)
+            if self._file_system == EXT4 and self._hole_bytes:
+                with suppress(OSError):
+                    fallocate(self._descriptor, KEEP_SIZE, start, end - start)
+
+    def prepare(self, offset: int, length: int) -> int:
+        self._is_optional = True
+        try:
+            return super().prepare(offset, length)
+        finally:
+            self._is_optional = False
+
+    def discard(self, offset: int, length: int) -> None:
+        super().discard(offset, length)
+        self._count_allocated()
+        self.is_trimmed = True
+
+    def grow(self, size_bytes: int, progress: Callable[[int, int], None]) -> None:
+        with self.reserve.suspended():
+            self._allocated_bytes = 0
+            super().grow(size_bytes, progress)
+
+    def _needs(self) -> tuple[int, int]:
+        disk = os.fstatvfs(self._descriptor)
+        free_bytes, held_bytes = disk.f_bavail * disk.f_frsize, self.reserve.held_bytes
+        # Whoever has trimmed wants the space back, and nothing is staged until the next write.
+        rests = self.is_trimmed and free_bytes >= self.size_bytes - self._allocated_bytes
+        is_tight = free_bytes < _TIGHT_BYTES and not rests
+        piece_bytes = round_up(self._staging_bytes // _PIECES, BLOCK_BYTES)
+        accepted_bytes = self._staging_bytes + piece_bytes if is_tight else 0
+        most = _RECORDS_BYTES + min(accepted_bytes, disk.f_blocks * disk.f_frsize // _DISK_SHARE)
+        if held_bytes < min(most, self._hole_bytes):
+            self._count_allocated()
+        self.piece_bytes = piece_bytes if is_tight and self._hole_bytes else None
+        needed = round_up(min(most, self._hole_bytes), BLOCK_BYTES)
+        return needed, needed
+
+    @property
+    def _hole_bytes(self) -> int:
+        if self._file_system == BTRFS:
+            return self.size_bytes
+        return max(0, self.size_bytes - self._allocated_bytes)
+
+    def _count_allocated(self) -> None:
+        self._allocated_bytes = os.fstat(self._descriptor).st_blocks * 512 - self.reserve.held_bytes
+
+
+class ReservingStore(LmdbStore):
+    """LMDB lengthens its file into the reserve, so nobody else can get at that room first."""
+
+    def __init__(self, path: Path, patience_seconds: float = 0) -> None:
+        super().__init__(path, patience_seconds=patience_seconds)
+        self.path = path
+        self.reserve = Reserve(self._descriptor, self._needs)
+
+    def keep_reserve(self) -> None:
+        self.reserve.keep()
+
+    def commit(self, commit: Commit) -> None:
+        self.reserve.write(partial(super().commit, commit), lengthens=True)
+
+    def _needs(self) -> tuple[int, int]:
+        """Deleting a snapshot may write many leaves anew, beside their old pages."""
+        needed = min(_LEAST_FOR_MAP_BYTES + self.reserve.file_bytes // 2, _MOST_FOR_MAP_BYTES)
+        return needed, round_up(2 * needed, BLOCK_BYTES)
+
+
+def has_reserve(data_path: Path, geometry: Geometry) -> bool:
+    """The direct layout frees space without writing, and emulated flash has a file of its own."""
+    return geometry.device == "file" and geometry.layout != DIRECT and data_path.is_file()
+
+
+def take_reserves(map_path: Path, data_path: Path, geometry: Geometry) -> None:
+    """For a new volume, whose disk may be full by the time that it is first opened."""
+    with closing(ReservingStore(map_path)) as store:
+        store.keep_reserve()
+    if has_reserve(data_path, geometry):
+        with closing(ReservingFile(data_path, geometry)) as file:
+            file.keep_reserve()
