@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import TypeVar
 
 from ftl.core.errors import DamageError, VolumeError
+from ftl.core.machine import require_64_bits
 from ftl.core.open_options import OpenOptions
 from ftl.core.runtime import Future, InlineRuntime
 from ftl.devices.s3.key_file import KeyFile
@@ -48,6 +49,7 @@ class _StoppableRuntime(InlineRuntime):
 
 class Session:
     def __init__(self) -> None:
+        require_64_bits()
         self.size_bytes = 0
         #: Set `stopped` on it to end the present call soon, and refuse all others.
         self.runtime = _StoppableRuntime()

@@ -8,7 +8,7 @@ import sys
 from pathlib import Path
 
 from ftl.core.errors import VolumeError
-from ftl.core.units import format_size
+from ftl.core.units import format_size, is_shown_as
 from ftl.volume.directory import VolumeDirectory
 from ftl.volume.growing import geometry_for
 from ftl.volume.outlook import shortfall
@@ -33,7 +33,10 @@ def run(arguments: argparse.Namespace) -> int:
 
     # What is refused anyway needs no opening of the volume.
     directory = VolumeDirectory(arguments.volume)
-    larger = geometry_for(now := directory.read_manifest().geometry, arguments.size)
+    now = directory.read_manifest().geometry
+    if is_shown_as(now.size_bytes, arguments.size):
+        arguments.size = now.size_bytes
+    larger = geometry_for(now, arguments.size)
     if os.geteuid() and (keeper := line.dial(arguments.volume)):
         keeper.socket.close()
         raise VolumeError("the volume is attached, and only root can grow a device; use sudo")

@@ -84,6 +84,11 @@ def test_the_same_size_sets_no_feature(tmp_path):
     assert b"growth" not in (path / "data").read_bytes()
 
 
+def test_the_size_as_it_is_printed_is_the_same_size(tmp_path):
+    succeeds("create", path := tmp_path / "volume", "--size", "2000M")
+    assert "already" in succeeds("grow", path, "--size", "1.953 GiB")
+
+
 def test_a_device_grows_as_far_as_it_has_room(tmp_path):
     need_root()
     path, image = tmp_path / "volume", sparse_file(tmp_path / "image", 24 * MIB)
