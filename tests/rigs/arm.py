@@ -28,7 +28,7 @@ def _debian_source():
 
 
 def _build(scratch):
-    root = scratch / "root"
+    root, project = scratch / "root", tomllib.loads(_PROJECT.read_text())["project"]
     suite, mirror = _debian_source()
     choice = ("--variant=extract", "--architectures=arm64", "--include=python3,libstdc++6")
     run("mmdebstrap", "--quiet", *choice, suite, root, mirror, timeout=600)
@@ -37,9 +37,12 @@ def _build(scratch):
         *(sys.executable, "-m", "pip", "install", "--quiet", "--target", root / "wheels"),
         *("--only-binary=:all:", "--python-version", version),
         *(f"--platform={platform}" for platform in _PLATFORMS),
-        *tomllib.loads(_PROJECT.read_text())["project"]["dependencies"],
+        *project["dependencies"],
         timeout=600,
     )
+    # The program looks its version up.
+    (metadata := root / "wheels/nbdseq.dist-info").mkdir()
+    (metadata / "METADATA").write_text(f"Name: nbdseq\nVersion: {project['version']}\n")
     return root
 
 
