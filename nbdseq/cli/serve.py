@@ -4,6 +4,7 @@ import argparse
 import asyncio
 import ctypes
 import gc
+import logging
 import os
 import re
 import signal
@@ -20,6 +21,7 @@ from ftl.devices.s3.settings import FETCHES_AHEAD, Location
 from ftl.engine.base import TICK_SECONDS
 from ftl.volume.directory import VolumeDirectory
 from ftl.volume.opening import OpenVolume
+from ftl.volume.outlook import shortfall
 from nbdseq.cli import (
     agreement,
     cache_options,
@@ -42,6 +44,8 @@ from nbdseq.monitor.facts import Observer
 from nbdseq.monitor.http import HttpServer, Response
 from nbdseq.monitor.site import Site
 from nbdseq.server import Limits, Server
+
+log = logging.getLogger(__name__)
 
 HELP = "serve a volume over NBD"
 _CACHE_OPTION = re.compile("(drop_)?cache")
@@ -95,6 +99,8 @@ def run(arguments: argparse.Namespace) -> int:
             with reporter.closing(volume):
                 agreement.check_flash(arguments, volume)
                 agreement.note_size(arguments, volume.manifest.geometry)
+                if not (reporter.created or arguments.read_only):
+                    _warn_of_shortfall(volume.directory)
                 uvloop.run(_serve(volume, runtime, endpoints, reporter, s3.uploads, signalled))
         except (OSError, VolumeError):
             # A device that has been taken over refuses the last flush, and that is not the news.
@@ -130,6 +136,12 @@ def _create_or_compare(arguments: argparse.Namespace, endpoints: Endpoints) -> b
     elif not path.exists() or (path.is_dir() and not os.listdir(path)):
         raise VolumeError(f"there is no volume at {path}; add --size to create one")
     return False
+
+
+def _warn_of_shortfall(directory: VolumeDirectory) -> None:
+    """The volume may have been copied to a card that is too small for it."""
+    if lack := shortfall(directory):
+        log.warning("%s", types.printable(str(lack)))
 
 
 def _provide(volume: OpenVolume, runtime: ThreadRuntime, uploads: int) -> provisions.Places:

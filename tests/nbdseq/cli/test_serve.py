@@ -1,4 +1,5 @@
 import re
+import shutil
 import socket
 import stat
 import sys
@@ -83,6 +84,13 @@ def test_a_volume_restored_larger_starts_under_its_old_variable(volume, monkeypa
     with Server(volume) as server, server.connect() as client:
         assert client.size_bytes == 16 << 20
         assert "has 16 MiB and is served whole" in server.log()
+
+
+def test_a_disk_too_small_for_the_volume_is_pointed_out(tmp_path):
+    size_bytes = min(shutil.disk_usage(tmp_path).total >> 30 << 31, 8 << 40)
+    succeeds("create", path := tmp_path / "volume", "--size", size_bytes)
+    with Server(path) as server:
+        assert "its disk has only" in server.log()
 
 
 def test_a_start_without_a_port_keeps_the_cache(tmp_path):

@@ -2,11 +2,14 @@
 
 import json
 import os
+import re
 import sys
+from functools import partial
 
 import pytest
 
 from ftl.core.units import GIB, MIB
+from nbdseq import Volume, VolumeError
 from nbdseq.cli import COMMANDS, build_parser
 from nbdseq.cli import arguments as types
 from tests.nbdseq.cli.running import command, refusal, succeeds
@@ -28,6 +31,12 @@ def parse(line):
 def test_a_volume_gets_the_size_that_was_typed(words, size_bytes):
     succeeds("create", *words.split())
     assert json.loads(succeeds("info", "v", "--json"))["size_bytes"] == size_bytes
+
+
+@pytest.mark.parametrize("size", ["10001K", "10004K"])
+def test_growing_to_the_size_that_is_printed_changes_nothing(size):
+    printed = re.search(r": (\S+) (MiB),", succeeds("create", "v", "--size", size))
+    assert "already" in succeeds("grow", "v", "--size", *printed.groups())
 
 
 def test_every_size_takes_its_unit_as_a_word_of_its_own():
@@ -109,9 +118,12 @@ def test_a_misspelt_variable_is_pointed_out(monkeypatch, name, meant):
     assert done.stderr.endswith(f"did you mean {meant}?\n") if meant else not done.stderr
 
 
-def test_commands_say_that_they_need_64_bits(monkeypatch):
+def test_commands_and_the_api_say_that_they_need_64_bits(monkeypatch):
     monkeypatch.setattr(sys, "maxsize", (1 << 31) - 1)
     for words in ("create", "v", "--size", "1M"), ("info", "v"):
         assert "64-bit Python are required" in refusal(*words)
     assert command("check", "v").returncode == 2
+    for call in partial(Volume.create, "v", "1M"), partial(Volume.open, "v"):
+        with pytest.raises(VolumeError, match="64-bit Python are required"):
+            call()
     assert os.listdir() == []
