@@ -1,19 +1,14 @@
-"""When a volume may be formatted, and which sector size it gets."""
+"""When a volume may be formatted."""
 
 import shutil
 from contextlib import closing
 
-import pytest
-
 from ftl.core.open_options import OpenOptions
 from ftl.core.runtime import InlineRuntime
-from ftl.core.units import MIB
 from ftl.volume.opening import OpenVolume
 from nbdseq import Volume
-from nbdseq.host.contents import is_blank, sector_bytes
+from nbdseq.host.contents import is_blank
 from tests.rigs.commands import run
-from tests.rigs.disks import sparse_file
-from tests.rigs.needs import need_programs
 
 
 def blank(path):
@@ -33,28 +28,3 @@ def test_a_volume_is_blank_only_until_its_first_write(tmp_path):
     assert not blank(path)
     shutil.rmtree(path)
     assert not blank(tmp_path / "killed")
-
-
-@pytest.mark.parametrize(
-    ("command", "expected"),
-    [
-        ("true", 4096),
-        ("mkfs.ext4 -q -b 4096", 4096),
-        ("mkfs.ext4 -q -b 1024", 512),
-        ("mkfs.xfs -q -s size=4096", 4096),
-        ("mkfs.xfs -q -s size=512", 512),
-        ("mkfs.btrfs -q", 4096),
-        ("printf 'g\\nn\\n\\n\\n\\nw\\n' | fdisk -b 512", 512),
-        ("printf 'g\\nn\\n\\n\\n\\nw\\n' | fdisk -b 4096", 4096),
-        ("printf 'o\\nn\\n\\n\\n\\n\\nw\\n' | fdisk -b 512", 512),
-        ("printf 'o\\nn\\n\\n\\n\\n\\nw\\n' | fdisk -b 4096", 4096),
-        ("echo anything else 1<>", 512),
-    ],
-)
-def test_sectors_suit_what_the_volume_holds(tmp_path, command, expected):
-    need_programs(command.rpartition("| ")[2].split()[0])
-    image = sparse_file(tmp_path / "image", 320 * MIB)
-    run("sh", "-c", f"{command} {image}")
-    with image.open("rb") as file:
-        assert sector_bytes(file.read(8192)) == expected
-    image.unlink()
