@@ -10,13 +10,13 @@ from typing import TYPE_CHECKING
 from ftl.core.errors import DamageError, VolumeError
 from ftl.core.open_options import OpenOptions
 from ftl.core.runtime import Runtime
-from ftl.devices.base import Device
+from ftl.devices.base import Device, closed_on_failure
 from ftl.devices.descriptors import NO_ROOM
 from ftl.devices.s3.key_file import refuse_for_local_data
 from ftl.devices.s3.settings import Location, S3Settings
 from ftl.devices.watch import Watch
 from ftl.engine.translating import TranslatingEngine
-from ftl.format.geometry import Geometry
+from ftl.format.geometry import Geometry, is_flash
 from ftl.format.superblock import Superblocks
 from ftl.volume import staging_file
 from ftl.volume.assembly import DIRECT, Storage, open_engine
@@ -54,6 +54,7 @@ class OpenVolume:
         s3 = s3 or S3Settings()
         self._remote: S3Device | None = None
         self.cache: OpenCache | None = None
+        self._file: ReservingFile | None = None
         self._rationed: RationedEngine | None = None
         self._is_flushed = False
         self.directory = directory = (
@@ -112,8 +113,7 @@ class OpenVolume:
                 resources.callback(self.cache.close)
                 self.engine = self.cache.engine
             if self.translating and isinstance(store, ReservingStore):
-                data = self.device if isinstance(self.device, ReservingFile) else None
-                self.engine = self._rationed = RationedEngine(self.engine, store, data)
+                self.engine = self._rationed = RationedEngine(self.engine, store, self._file)
             # Workers must be gone before anything that they use.
             resources.callback(runtime.close)
             if not read_only:
@@ -183,7 +183,13 @@ class OpenVolume:
         if not data_path.exists():
             raise VolumeError(f"cannot open {data_path}: No such file or directory; {IF_MOVED}")
         if not read_only and has_reserve(data_path, manifest.geometry):
-            return ReservingFile(data_path, manifest.geometry, watch)
+            self._file = ReservingFile(data_path, manifest.geometry, watch)
+            if not is_flash(manifest.geometry.device):
+                return self._file
+            from ftl.devices import nand
+
+            with closed_on_failure(self._file):
+                return nand.open_nand(self._file)
         return open_device(data_path, manifest.geometry.device, read_only=read_only, watch=watch)
 
 

@@ -1,6 +1,8 @@
 """Keeps the last of a full disk for what frees space.
 
 While a reserve is short, writes fail as they would have without one. Everything else passes.
+But a file system must write to be mounted, and to delete files before it can trim them. So each
+opening lets a little through, and always leaves most of what it found.
 """
 
 import errno
@@ -8,7 +10,7 @@ import logging
 from typing import Any
 
 from ftl.core.runtime import Future, Lane
-from ftl.core.units import BLOCK_BYTES
+from ftl.core.units import BLOCK_BYTES, format_size, round_up
 from ftl.devices.base import Buffer
 from ftl.engine.base import Engine, Extent, Picture
 from ftl.engine.health import RETRY_SECONDS
@@ -35,6 +37,9 @@ class RationedEngine(Engine):
         self._written_bytes = self.counters.client_written_bytes
         self._was_short = self._stopping = False
         self._keep_reserves()
+        self._allowed_bytes = min(
+            (file.allowance_bytes() for file in self._files if file.reserve.is_short), default=0
+        )
         # Saves a call on the hot path.
         self.try_read = inner.try_read  # type: ignore[method-assign]
 
@@ -105,10 +110,19 @@ class RationedEngine(Engine):
         """What waits inside the engine cannot be turned back, and the reserve must cover it."""
         while rest:
             async with self._turn:
-                self.raise_if_short()
                 piece = rest[: piece_bytes - offset % BLOCK_BYTES]
+                if self.is_short:
+                    self._allow(round_up(offset % BLOCK_BYTES + len(piece), BLOCK_BYTES))
                 await self._inner.write(offset, piece)
             offset, rest = offset + len(piece), rest[len(piece) :]
+
+    def _allow(self, size_bytes: int) -> None:
+        if size_bytes > self._allowed_bytes:
+            # Smaller writes would otherwise succeed among ones that fail.
+            self._allowed_bytes = 0
+            self.raise_if_short()
+        else:
+            self._allowed_bytes -= size_bytes
 
     async def _stop(self, stopping: Future[None]) -> None:
         await stopping
@@ -123,10 +137,12 @@ class RationedEngine(Engine):
             self._was_short = self.is_short
             try:
                 self.raise_if_short()
+                self._allowed_bytes = 0
                 log.info("there is room for writes again")
             except OSError as error:
                 log.warning(
-                    "no space left for %r; writes fail until there is room, "
+                    "no space left for %r; %swrites fail until there is room, "
                     "but trimming, deleting snapshots and rolling back still work",
                     error.filename,
+                    f"after {format_size(self._allowed_bytes)}, " if self._allowed_bytes else "",
                 )

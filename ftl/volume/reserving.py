@@ -74,6 +74,10 @@ class ReservingFile(FileDevice):
                 with suppress(OSError):
                     fallocate(self._descriptor, KEEP_SIZE, start, end - start)
 
+    def allowance_bytes(self) -> int:
+        """Of clients' writes, that use at most half of what is to spare, if each is flushed."""
+        return max(0, self.reserve.held_bytes - _RECORDS_BYTES) // 4
+
     def prepare(self, offset: int, length: int) -> int:
         self._is_optional = True
         try:
@@ -127,6 +131,10 @@ class ReservingStore(LmdbStore):
     def keep_reserve(self) -> None:
         self.reserve.keep()
 
+    def allowance_bytes(self) -> int:
+        """A block changes at most one leaf, which is less than half as large."""
+        return self.reserve.held_bytes
+
     def commit(self, commit: Commit) -> None:
         self.reserve.write(partial(super().commit, commit), lengthens=True)
 
@@ -137,8 +145,8 @@ class ReservingStore(LmdbStore):
 
 
 def has_reserve(data_path: Path, geometry: Geometry) -> bool:
-    """The direct layout frees space without writing, and emulated flash has a file of its own."""
-    return geometry.device == "file" and geometry.layout != DIRECT and data_path.is_file()
+    """The direct layout frees space without writing."""
+    return geometry.layout != DIRECT and data_path.is_file()
 
 
 def take_reserves(map_path: Path, data_path: Path, geometry: Geometry) -> None:

@@ -8,7 +8,7 @@ from random import Random
 
 import pytest
 
-from ftl.core.units import KIB, MIB
+from ftl.core.units import MIB
 from nbdseq import Volume, VolumeError
 from tests.nbdseq.cli.running import command, refusal, succeeds
 from tests.rigs.client import Refused
@@ -34,6 +34,7 @@ every_disk = pytest.mark.parametrize(
         pytest.param("ext4", SPARSE, id="ext4"),
         pytest.param("ext4", PREALLOCATED, id="ext4-preallocated"),
         pytest.param("tmpfs", SPARSE, id="tmpfs"),
+        pytest.param("ext4", ("--device", "nand-page"), id="flash", marks=pytest.mark.slow),
         pytest.param("xfs", SPARSE, id="xfs", marks=pytest.mark.slow),
         pytest.param("btrfs", SPARSE, id="btrfs", marks=pytest.mark.slow),
     ],
@@ -105,10 +106,10 @@ def test_a_killed_server_starts_again_with_what_it_had_acknowledged(disk, option
             succeeds("check", path)
 
 
-def write_until_refused(write):
+def write_until_refused(write, most=1024):
     """Returns how many of the volume's MiB hold what `piece` says."""
     with pytest.raises((Refused, OSError)) as refused:
-        for count in range(1024):
+        for count in range(most):
             write(count * MIB, piece(count))
     assert refused.value.errno == errno.ENOSPC
     return count
@@ -147,7 +148,7 @@ def test_a_volume_that_has_outgrown_its_disk_is_freed_by_a_trim(disk):
         server.kill()
         server.start()
         with server.connect() as client:
-            assert not is_accepted(client.write, 0, OLD[: 4 * KIB])
+            write_until_refused(client.write, 12)
             assert all(client.read(n * MIB, MIB) == piece(n) for n in range(count))
             succeeds("snapshot", "delete", path, "empty")
             client.trim(MIB, size_bytes - MIB)
@@ -212,3 +213,37 @@ def test_a_deletion_that_cannot_be_recorded_says_what_becomes_of_it(disk):
         wait_until(lambda: not server.metrics()["nbdseq_out_of_space"], "room")
         server.kill()
     assert names(path) == ["second"]
+
+
+@pytest.mark.slow
+def test_files_can_be_deleted_from_a_mount_that_has_filled_its_disk(tmp_path):
+    need_root()
+    need_programs("nbdfuse", "mkfs.ext4", "fstrim")
+    point = tmp_path / "point"
+    with small_disk(tmp_path, 192 * MIB) as disk:
+        path = disk / "volume"
+        try:
+            nbdseq("mount", path, point, "--size", "300M")
+            write_durably(point / "kept", OLD)
+            with pytest.raises(OSError):
+                for number in range(64):
+                    write_durably(point / f"{number}.junk", NEW)
+            nbdseq("umount", point, status=None)
+            nbdseq("mount", path, point)
+            is_kept = (point / "kept").read_bytes() == OLD
+            assert is_kept
+            for file in point.glob("*.junk"):
+                file.unlink()
+            run("sync", "--file-system", point)
+            run("fstrim", point)
+            wait_until(lambda: "out of space" not in succeeds("info", path), "room")
+            write_durably(point / "new", 4 * NEW)
+        finally:
+            nbdseq("umount", point, status=None)
+        succeeds("check", path)
+
+
+def write_durably(path, data):
+    with path.open("wb", buffering=0) as file:
+        file.write(data)
+        os.fsync(file.fileno())
