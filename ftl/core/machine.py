@@ -6,7 +6,7 @@ from ftl.core.errors import VolumeError
 
 
 def require_64_bits() -> None:
-    """The map is a file of terabytes in the address space, and offsets pass through C longs."""
+    """The map's file is mapped into memory whole, and sizes do not fit a 32-bit word."""
     if sys.maxsize < 1 << 32:
         raise VolumeError(
             "a 64-bit system and a 64-bit Python are required, and this one is 32-bit"
