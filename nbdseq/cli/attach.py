@@ -114,7 +114,9 @@ def attached(
     with create.removed_on_failure(arguments, volume), ExitStack() as held:
         device, report, notes = _attach(held, arguments, place, record, reading or bool(snapshot))
         if arguments.read_only and not (report.read_only or over):
-            raise VolumeError("--read-only contradicts the running server, which takes writes")
+            raise VolumeError(
+                f"--read-only contradicts the running server, which takes writes{_users(record)}"
+            )
         notes += place.log_lines()
         record = place.read() or record
         if not record.server_pid and forwarding.lasting_options(arguments):
@@ -158,11 +160,23 @@ def _attach(
         return *start(read_only=read_only), []
     except VolumeError as error:
         unwritable = any(os.strerror(code) in str(error) for code in _UNWRITABLE)
-        if read_only or arguments.read_only or not (existed and unwritable):
+        if not (existed and unwritable):
             raise
+        if (users := _users(record)) or read_only or arguments.read_only:
+            raise VolumeError(f"{error}{users}") from None
         if not reading:
             raise VolumeError(f"{error}; --read-only may still get at the files") from None
         return *start(read_only=True), [f"nbdseq: the volume is served read-only: {error}"]
+
+
+def _users(record: "Record") -> str:
+    """The end of a refusal: the snapshots whose devices keep an unsuitable server running."""
+    from nbdseq.host.record import RunDirectory
+
+    others = filter(None, (place.read() for place in RunDirectory.all()))
+    names = {other.snapshot for other in others if other.volume == record.volume}
+    devices = sorted(f"{record.volume}@{name}" for name in names - {None, record.snapshot})
+    return f"; first release {', '.join(devices)}, for which it runs" if devices else ""
 
 
 def _remember_sectors(volume: Path, report: Report, *, asked_for: bool) -> list[str]:

@@ -108,8 +108,9 @@ def test_a_partition_stays_where_it_was_made(volume, tmp_path, answer):
     answer("recover", volume, "--data", tmp_path / "data", status=0)
     for name in volume, f"{volume}@one":
         assert partition_offset(nbdseq("attach", name).stdout.strip()) == 4 * MIB
-    for name in volume, f"{volume}@one":
-        answer("detach", name, status=0)
+    answer("detach", volume, status=0)
+    assert "@one, for which it runs" in nbdseq("attach", volume, "--read-only", status=1).stderr
+    answer("detach", f"{volume}@one", status=0)
 
 
 @pytest.mark.slow
