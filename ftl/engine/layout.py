@@ -6,7 +6,7 @@ those blocks without them. A small flush may defer its changes to the map until 
 """
 
 from abc import abstractmethod
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,6 +19,7 @@ from ftl.devices.base import Device
 from ftl.engine.base import Counters, SegmentPicture
 from ftl.engine.commit import Commits, Committed
 from ftl.engine.compress import Compressor
+from ftl.engine.doubt import Doubt
 from ftl.engine.health import Health
 from ftl.engine.read import Reader
 from ftl.engine.scrub import Scrub, Step
@@ -72,6 +73,9 @@ class Rebuilt:
     epoch: int = 0
     #: Whether unreadable records may hide later writes than any that are known.
     hidden: bool = False
+    doubts: Sequence[Doubt] = ()
+    #: Whether `exact` holds for the volume alone, and nothing is proved of its snapshots.
+    partial: bool = False
 
 
 @dataclass(frozen=True)

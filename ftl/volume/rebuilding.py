@@ -19,6 +19,7 @@ from ftl.core.open_options import OpenOptions
 from ftl.core.runtime import InlineRuntime
 from ftl.core.units import BLOCK_BYTES, format_size
 from ftl.engine import lineage
+from ftl.engine.doubt import Doubt
 from ftl.engine.layout import Progress, Rebuilt
 from ftl.engine.translating import TranslatingEngine
 from ftl.format.catalog import Snapshot
@@ -40,6 +41,7 @@ _INEXACT = (
     "part of the volume's own records is missing, and nothing says which blocks it described, "
     "so some may come back with older contents"
 )
+_INEXACT_SNAPSHOTS = ", in snapshots too, and the list of snapshots may be an older one"
 _WORN_OUT = "the device is worn out; the volume is read-only"
 #: Told what becomes of some byte ranges, each an offset and a length: "lost" or "reverted".
 Lister = Callable[[str, list[tuple[int, int]]], None]
@@ -54,6 +56,8 @@ class Request:
     foreign: bool = False
     #: Pass over unreadable records, and give up unreadable blocks. Otherwise they may come back.
     give_up: bool = False
+    #: Keep what a damaged record leaves in doubt, though it may be outdated.
+    keep_doubtful: bool = False
     progress: Progress = lambda done, total: None
     on_loss: Lister = lambda fate, ranges: None
     #: Called once the losses are accepted, before anything but the new store is written.
@@ -100,6 +104,10 @@ class _Recovery:
     def __post_init__(self) -> None:
         self._state = last_state(self._old, self._superblocks.current.volume_id)
         self._old = self._old if self._state else None
+        #: Whether an audit has found fault with the volume's own records.
+        self._is_faulty = False
+        #: Whether it has itself marked blocks as damaged.
+        self._has_dropped = False
 
     def run(self) -> Outcome:
         superblock, request = self._superblocks.current, self._request
@@ -120,26 +128,30 @@ class _Recovery:
         rebuilt = engine.layout.rebuild(
             superblock, known, tolerant=request.give_up, progress=request.progress
         )
-        if salvaged := not rebuilt.exact:
+        damaged = not rebuilt.exact
+        if salvaged := damaged or rebuilt.partial:
             engine = self._with_old_map(storage, self._old if state else None)
             rebuilt = self._salvage(engine)
         watermark = max(rebuilt.watermark, self._settled_watermark(state))
         stopped = state and state["clean"] and state["epoch"] == superblock.epoch
 
-        losses = [] if rebuilt.exact and (stopped or not rebuilt.hidden) else [_INEXACT]
+        exact = rebuilt.exact and (stopped or not rebuilt.hidden)
+        losses = [self._settle(doubt) for doubt in rebuilt.doubts]
         if foreign:
             losses += self._reverted(engine)
         lost = (
             self._lost(engine, watermark) if salvaged or request.verify or request.give_up else []
         )
-        if salvaged and not losses + lost:
+        if not exact or (rebuilt.partial and self._is_faulty):
+            losses.insert(0, _INEXACT + _INEXACT_SNAPSHOTS * bool(engine.block_map.snapshots.era))
+        if damaged and not losses + lost:
             losses.append("some of the volume's own records are damaged, though no block is lost")
         self._accept(losses := losses + lost)
         if foreign:
             staging.clear()
         if not self._adopt(engine, watermark, rebuilt.epoch):
             return Outcome([*losses, _WORN_OUT])
-        return Outcome(losses, harmed=salvaged or bool(lost))
+        return Outcome(losses, harmed=damaged or self._is_faulty or bool(lost))
 
     def _keep_map(self) -> Outcome:
         """For a layout that cannot do without its map, which decides whatever the data's age."""
@@ -162,6 +174,15 @@ class _Recovery:
         if not matches:
             self._adopt(engine, state["watermark"], 0)
         return Outcome(losses)
+
+    def _settle(self, doubt: Doubt) -> str:
+        if not doubt.drop:
+            return doubt.reason
+        if self._request.keep_doubtful:
+            return f"{doubt.reason}, and are kept as they are"
+        doubt.drop()
+        self._has_dropped = True
+        return f"{doubt.reason}, and are given up (--keep-doubtful would keep them)"
 
     def _accept(self, losses: list[str]) -> None:
         if losses and not self._request.force:
@@ -216,14 +237,16 @@ class _Recovery:
 
     def _lost(self, engine: TranslatingEngine, watermark: int) -> list[str]:
         findings = engine.layout.audit(self._request.progress)
-        losses = []
-        if names := ", ".join(findings.newly_damaged_snapshots):
+        self._is_faulty, losses = bool(findings.faults), []
+        newly = findings.newly_damaged_snapshots
+        if names := ", ".join(findings.damaged_snapshots if self._has_dropped else newly):
             losses.append(f"parts of the snapshots {names} are lost, and will read as errors")
         damaged = np.array(findings.damaged_blocks, np.int64)
         lost = np.setdiff1d(damaged, _staged_blocks(engine, watermark))
-        entries = engine.block_map.get(lost)
-        # What is marked as damaged has been given up before.
-        lost = lost[(entries[:, CHECKSUM] != DAMAGED) | (entries[:, ADDRESS] == HOLE)]
+        if not self._has_dropped:
+            entries = engine.block_map.get(lost)
+            # What is marked as damaged has been given up before.
+            lost = lost[(entries[:, CHECKSUM] != DAMAGED) | (entries[:, ADDRESS] == HOLE)]
         if not len(lost):
             return losses
         self._request.on_loss("lost", byte_ranges(lost, engine.size_bytes))

@@ -32,12 +32,22 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="with --force: give up, for good, the blocks that the device cannot read, "
         "so that the space around them can be used again",
     )
+    parser.add_argument(
+        "--keep-doubtful",
+        action="store_true",
+        help="with --force: keep the blocks and snapshots that a damaged record leaves in doubt, "
+        "though they may hold outdated data",
+    )
 
 
 def run(arguments: argparse.Namespace) -> int:
     with types.progress_bar("reading the log") as progress:
         request = Request(
-            force=arguments.force, give_up=arguments.give_up, progress=progress, on_loss=_list
+            force=arguments.force,
+            give_up=arguments.give_up,
+            keep_doubtful=arguments.keep_doubtful,
+            progress=progress,
+            on_loss=_list,
         )
         warnings = recover_volume(arguments.volume, arguments.data, request, arguments.key_file)
     for warning in warnings:

@@ -2,6 +2,9 @@
 
 Every block of the volume and of its snapshots must then read as before, or give an error. Any loss
 must be named and need force, and the refusal before that must change nothing.
+
+Only a summary knows its blocks, and only a page knows of a rollback. If one is lost together with
+the directory, older contents may show, and `recover` must say so.
 """
 
 import errno
@@ -11,29 +14,34 @@ from contextlib import closing
 from ftl.core.errors import DamageError
 from ftl.format.frames import span_bytes
 from ftl.format.summary import CATALOG, Summary
+from ftl.format.superblock import MAGIC
 from tests.crash.kinds import DIRECTORY_LOST, KILL_AND_RECOVER
 from tests.crash.oracle import BrokenPromiseError, WrongDataError
 from tests.ftl.harness import BLOCK
 
 #: Hole maps are listed behind the volume as it was created, or in this range once it has grown.
 _GROWN_HOLE_MAPS = 1 << 31
+_NO_LIST = "the list of snapshots is damaged"
+
+
+def summaries(machine):
+    volume_id, blocks = machine.volume_id, machine.disks["data"].blocks.items()
+    found = (Summary.decode(data, volume_id, at) for at, data in blocks if data[:16] == volume_id)
+    return [summary for summary in found if summary]
 
 
 def places(machine):
     """The addresses of the device's blocks by what they hold, whether or not that is outdated."""
     found, blocks = defaultdict(set), machine.disks["data"].blocks
-    for address, block in blocks.items():
-        if not block.startswith(machine.volume_id):
-            continue
-        if not (summary := Summary.decode(block, machine.volume_id, address)):
-            continue
-        found["summary"].add(address)
+    for summary in summaries(machine):
+        found["summary"].add(summary.address)
         first_hole_map = _GROWN_HOLE_MAPS if summary.grown else machine.geometry.blocks
         listed = summary.blocks, summary.dates()[:, 1], *summary.locate()
         for number, owner, at, word in zip(*(each.tolist() for each in listed), strict=True):
             what = "frame" if word else "raw block"
             what = "page" if owner == CATALOG else "hole map" if number >= first_hole_map else what
             found[what].update(range(at, at + span_bytes(word) // BLOCK))
+    found["superblock"] = {at for at, block in blocks.items() if block.startswith(MAGIC)}
     for what in set(found) - {"summary"}:
         found[what] -= found["summary"]
     return {what: sorted(addresses) for what, addresses in sorted(found.items()) if addresses}
@@ -105,7 +113,7 @@ def _stored(machine):
 
 def judge(right, found, losses, listed):
     """Returns the volume's offsets that give errors, and the snapshots that have any."""
-    if list(found) != list(right):
+    if list(found) != [name for name in right if name in found or _NO_LIST not in losses]:
         raise WrongDataError(f"the snapshots are {list(found)[1:]}, not {list(right)[1:]}")
     failing = {}
     for name, blocks in found.items():
@@ -119,23 +127,40 @@ def judge(right, found, losses, listed):
     return lost, harmed
 
 
+def may_be_older(machine, what, cut, losses):
+    """Whether the damage is of the two kinds that excuse older contents, and it has said so."""
+    if not cut.loses_map:
+        return False
+    if what == "page":
+        return machine.promises.has_rolled_back and "a rollback may be undone" in losses
+    return what == "summary" and "older contents" in losses
+
+
 def suffer(machine, tally):
     """With nothing in flight. Returns a machine that has been damaged, recovered and restored."""
     right, random = contents(machine), machine.random
     machine.stop()
-    cut = random.choice([KILL_AND_RECOVER, DIRECTORY_LOST])
-    wreck, choices = machine.after(cut, random.random()), places(machine)
-    if kinds := [what for what in choices if what in ("frame", "raw block")]:
-        what = random.choice(kinds)
-        spoil(wreck, address := random.choice(choices[what]))
-        wreck.history = (*wreck.history, f"damage to the {what} at {address}")
-        tally.update(["damaged", f"damaged {what}"])
+    cut, choices = random.choice([KILL_AND_RECOVER, DIRECTORY_LOST]), places(machine)
+    what = random.choices(list(choices), [3 if each == "hole map" else 1 for each in choices])[0]
+    address = random.choice(choices[what])
+    wreck = machine.after(cut, random.random())
+    spoil(wreck, address)
+    wreck.history = (*wreck.history, f"damage to the {what} at {address}")
     losses, listed = recover(wreck, verify=True)
-    tally["forced"] += bool(losses)
+    tally.update(["damaged", f"damaged {what}", *["forced"] * bool(losses)])
+    tally["with frames"] += "frame" in choices
     wreck.open()
-    lost, harmed = judge(right, contents(wreck), losses, listed)
+    found = contents(wreck)
+    if may_be_older(machine, what, cut, losses):
+        tally["older contents"] += 1
+        # No oracle can follow it from here, so the run goes on without the damage.
+        wreck = machine.after(cut, random.random())
+        wreck.open()
+        return wreck
+    lost, harmed = judge(right, found, losses, listed)
     for name in harmed:
         wreck.wait(wreck.runtime.spawn(wreck.engine.snapshots.delete(name)))
+    for name in [*harmed, *right.keys() - found.keys()]:
         del wreck.promises.by_name[name]
     for offset in sorted(lost):
         wreck.write(offset, right[None][offset])

@@ -106,7 +106,7 @@ class Machine:
             mend(superblocks, storage, request)
         return outcome.warnings
 
-    def open(self, read_only=False):
+    def open(self, read_only=False, **chosen):
         """With any placement and victim rule, unless the kind names them."""
         self.engine, self.is_defragmenting = None, False
         if self.must_rebuild and (warnings := self.rebuild()):
@@ -128,7 +128,7 @@ class Machine:
             Superblocks.read(device),
             Storage(device, self.store, memory),
             self.runtime,
-            OpenOptions(read_only=read_only, **options),
+            OpenOptions(read_only=read_only, **options | chosen),
         )
         if self.engine.size_bytes < self._size_bytes:
             raise BrokenPromiseError("the volume has shrunk")

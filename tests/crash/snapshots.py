@@ -30,10 +30,11 @@ class Promises:
         self.by_name = {}
         #: The name that a rollback in flight goes to.
         self.rolling_back = None
+        self.has_rolled_back = False
 
     def copy(self):
         twin = Promises(self._windows)
-        twin.rolling_back = self.rolling_back
+        twin.rolling_back, twin.has_rolled_back = self.rolling_back, self.has_rolled_back
         twin.by_name = {
             name: replace(p, pieces=p.pieces.copy()) for name, p in self.by_name.items()
         }
@@ -50,7 +51,7 @@ class Promises:
         for name in names[names.index(self.rolling_back) + 1 :]:
             del self.by_name[name]
         oracle.reset(self.by_name[self.rolling_back].values)
-        self.rolling_back = None
+        self.rolling_back, self.has_rolled_back = None, True
 
     def check(self, name, offset, data):
         """A part of a snapshot, as a client has read it."""

@@ -222,7 +222,7 @@ class Cleaner:
             if not await self._evacuator.drain(self._stopping):
                 await self._health.progress.wait()
                 return True
-            if len(self._quarantine) > cases:
+            if len(self._quarantine) > cases or self._quarantine.condemned:
                 # A victim has come back, to be cleaned by the map's list.
                 return True
         self._commit_if_due()

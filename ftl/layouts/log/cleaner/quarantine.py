@@ -70,7 +70,9 @@ class Quarantine:
         return case.blocks if case else None
 
     def set_blocks(self, segment: int, blocks: Numbers) -> None:
-        self._case(segment).blocks = blocks
+        (case := self._case(segment)).blocks = blocks
+        if case.gives_up_wrong:
+            self.condemned.append(segment)
 
     def renumber(self, first: int, new_first: int) -> None:
         """The blocks from `first` on have moved in the map."""

@@ -18,6 +18,7 @@ from tempfile import SpooledTemporaryFile
 import numpy as np
 
 from ftl.core.units import BLOCK_BYTES, MIB
+from ftl.engine.doubt import Doubt
 from ftl.engine.layout import Progress
 from ftl.format.summary import Summary
 from ftl.format.superblock import EPOCH_SHIFT, Superblock
@@ -79,13 +80,16 @@ class Rebuild:
         self.last_sequence = 0
         #: Whether a chain ends at a block that cannot be read, and so may go on.
         self.hidden = False
+        self.doubts: list[Doubt] = []
+        #: Whether the proof leaves out the snapshots' maps.
+        self.partial = False
 
     def from_chains(self, vouched: int, progress: Progress) -> bool:
         """Returns whether the map is proved right up to the append `vouched`, or a later one."""
         with SpooledTemporaryFile(64 * MIB) as file:
             summaries = _Summaries(file, self._scanner.volume_id)
             self._survey(summaries, 1, progress)
-            return self._apply(summaries, deque(), 0, vouched)
+            return self._apply(summaries, deque(), 0, vouched) and not self.doubts
 
     def salvage(self, copies: SummaryRing, after: int, synced: int, progress: Progress) -> bool:
         """The map already has the appends up to `after`. Returns whether it is proved right."""
@@ -115,14 +119,17 @@ class Rebuild:
         durable = max([epoch_start, *self._synced.values()])
         goal = max(durable, vouched)
 
-        def matches(digest: int | None) -> bool:
-            redo.apply_batch()
-            # One that was made during a deletion or a rollback leaves out the snapshots' maps.
-            whole = self._table.digest
-            return digest in (whole, (whole - block_map.snapshots.digest) % (1 << 64))
+        sound = has_all = after >= goal
+
+        def compare(digest: int | None) -> None:
+            nonlocal sound, has_all
+            if not has_all:
+                redo.apply_batch()
+                has_all = digest == (whole := self._table.digest)
+                # One that was made during a deletion or a rollback leaves out the snapshots' maps.
+                sound |= has_all or digest == (whole - block_map.snapshots.digest) % (1 << 64)
 
         redo.read_catalog([s for s in summaries.with_pages if s.sequence > after], finish=True)
-        sound = after >= goal
         before_epoch = True
         for summary in summaries.in_order():
             self.last_sequence = summary.sequence
@@ -130,12 +137,13 @@ class Rebuild:
                 continue
             if before_epoch and summary.sequence > epoch_start:
                 before_epoch = False
-                sound = sound or (goal == epoch_start and matches(self._superblock.digest))
+                if goal == epoch_start:
+                    compare(self._superblock.digest)
             while trims and trims[0].after < summary.sequence:
                 redo.trim(*trims.popleft())
             kept = redo.feed(summary, synced=summary.sequence <= durable)
-            if kept and summary.sequence >= goal and not sound:
-                sound = matches(summary.digest)
+            if kept and summary.sequence >= goal:
+                compare(summary.digest)
             if not after:
                 # No WAL exists yet for these changes to go to.
                 block_map.forget_changes()
@@ -147,7 +155,11 @@ class Rebuild:
             whole = self._chains.get(segment, (0, 0)) >= (head.position, head.generation)
             if not (whole and self._table.live[segment]):
                 del redo.heads[segment]
-        return sound or (before_epoch and goal == epoch_start and matches(self._superblock.digest))
+        if before_epoch and goal == epoch_start:
+            compare(self._superblock.digest)
+        self.doubts = redo.doubts.found(redo.clock, has_all=has_all)
+        self.partial = sound and not has_all
+        return sound
 
     def _survey(self, summaries: _Summaries, reach: int, progress: Progress) -> list[Summary]:
         """Keep the chains. Returns the strays that may belong to them."""

@@ -85,7 +85,8 @@ class Recovery:
         exact = rebuild.from_chains(goal, progress)
         self._finish(redo)
         exact &= not rebuild.hidden and self._pages.are_current()
-        return Rebuilt(exact, redo.watermark, rebuild.last_sequence >> EPOCH_SHIFT)
+        epoch = rebuild.last_sequence >> EPOCH_SHIFT
+        return Rebuilt(exact, redo.watermark, epoch, partial=rebuild.partial)
 
     def salvage(self, superblock: Superblock, *, tolerant: bool, progress: Progress) -> Rebuilt:
         scanner = self._scanner.tolerant() if tolerant else self._scanner
@@ -95,7 +96,10 @@ class Recovery:
         exact = rebuild.salvage(self._copies, after, synced, progress)
         exact &= self._pages.are_current()
         self._finish(redo)
-        return Rebuilt(exact, redo.watermark, rebuild.last_sequence >> EPOCH_SHIFT, rebuild.hidden)
+        epoch = rebuild.last_sequence >> EPOCH_SHIFT
+        return Rebuilt(
+            exact, redo.watermark, epoch, rebuild.hidden, rebuild.doubts, rebuild.partial
+        )
 
     def erase_torn(self) -> None:
         """Waits for I/O. The commit that begins the next epoch syncs this."""

@@ -14,6 +14,7 @@ from ftl.core.arrays import last_of_each
 from ftl.format.summary import Summary
 from ftl.layouts.log.heads import Head
 from ftl.layouts.log.holes import HoleMaps
+from ftl.layouts.log.recovery.doubts import Doubts
 from ftl.layouts.log.recovery.scanner import Scanner
 from ftl.layouts.log.recovery.versions import Versions
 from ftl.layouts.log.segments import SegmentTable
@@ -34,12 +35,16 @@ class Redo:
 
     def __post_init__(self) -> None:
         self.watermark = 0
-        self.damaged_hole_maps = 0
+        self.doubts = Doubts(self._map, self._holes, self._versions)
         #: By segment, the address of its torn summary.
         self.torn: dict[int, int] = {}
         self._batch: list[Summary] = []
         self._batch_blocks = 0
         self._batch_limit = max(STEP_LEAVES, min(1 << 16, self._map.cache.capacity // 8))
+
+    @property
+    def damaged_hole_maps(self) -> int:
+        return len(self.doubts.hole_maps)
 
     def read_catalog(self, summaries: list[Summary], *, finish: bool) -> None:
         """Comes first. A rollback may be left to be finished in steps if no append follows it."""
@@ -65,6 +70,7 @@ class Redo:
         if head.position == self._scanner.geometry.segment_blocks:
             del self.heads[segment]
             self._table.mark_closed(segment, summary.clock)
+        self.doubts.note_append(summary)
         self._batch.append(summary)
         self._batch_blocks += len(summary.blocks)
         hole_maps = (summary.blocks >= self._holes.first_block).nonzero()[0].tolist()
@@ -75,7 +81,7 @@ class Redo:
             bitmap = self._scanner.verified(addresses[one], words[one], summary.checksums[one])
             block = int(summary.blocks[index])
             if not bitmap:
-                self.damaged_hole_maps += 1
+                self.doubts.note_damaged(summary, index)
             elif self._map.snapshots.era:
                 span = self._holes.decode(block, bitmap[0])
                 self._versions.zero(summary, index, *span, self.clock)

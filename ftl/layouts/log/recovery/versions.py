@@ -22,6 +22,8 @@ from ftl.map.leaf import ADDRESS, CHECKSUM, FRAME, HOLE, STAMP, WORDS, ZERO
 from ftl.map.snapshots import PAGES_BASE, base_of, marked
 
 _ANY_STAMP = 0xFFFFFFFF
+#: The entries that the maps have lost, and those that they have gained.
+_Change = tuple[Entries, Entries]
 
 
 def has_pages(summary: Summary) -> bool:
@@ -32,9 +34,9 @@ def has_pages(summary: Summary) -> bool:
 class Versions:
     _map: BlockMap
     _table: SegmentTable
-    _pages: Pages
+    pages: Pages
     #: Whether the maps begin empty. Each entry's stamp is then its birth.
-    _from_nothing: bool
+    from_nothing: bool
 
     def __post_init__(self) -> None:
         self._maps = self._map.snapshots
@@ -53,7 +55,7 @@ class Versions:
                     if blocks and (page := Page.decode(blocks[0])):
                         pages[number] = page
         if pages:
-            self._pages.adopt(pages)
+            self.pages.adopt(pages)
 
     def finish_rollback(self, clock: int) -> None:
         while self._maps.rolling_back_to is not None:
@@ -75,11 +77,11 @@ class Versions:
             [summary.locate() for summary in summaries], axis=1
         )
         entries[:, CHECKSUM] = np.concatenate([summary.checksums for summary in summaries])
-        entries[:, STAMP] = births if self._from_nothing else clock & 0xFFFFFFFF
+        entries[:, STAMP] = births if self.from_nothing else clock & 0xFFFFFFFF
 
         pages = (owners == CATALOG).nonzero()[0]
         pages = pages[last_of_each(blocks[pages])[0]]
-        self._put(blocks[pages] + PAGES_BASE, entries[pages], clock)
+        self._count(self._put(blocks[pages] + PAGES_BASE, entries[pages]), clock)
 
         eras = np.array([*self._maps.eras, LIVE])
         low, high = eras.searchsorted(births), eras.searchsorted(owners, "right") - 1
@@ -98,8 +100,8 @@ class Versions:
         map that comes from the WAL does not know births, but has no need of such a hole map.
         """
         birth, owner = self._dates(summary)[index].tolist()
-        seer, youngest = self._first_seer(birth), _ANY_STAMP
-        if summary.eras is not None and self._from_nothing:
+        seer, youngest = self.first_seer(birth), _ANY_STAMP
+        if summary.eras is not None and self.from_nothing:
             youngest = birth
         elif summary.eras is not None and birth < self._era:
             return
@@ -109,28 +111,30 @@ class Versions:
     def trim(self, first: int, end: int, after: int, clock: int) -> None:
         """Apply a trim of the era that the log has reached, unless a rollback has undone it."""
         if self._era <= self._ceiling(after + 1):
-            self._zero(self._first_seer(self._era), first, end, None, _ANY_STAMP, clock)
+            self._zero(self.first_seer(self._era), first, end, None, _ANY_STAMP, clock)
 
-    def _first_seer(self, birth: int) -> int:
+    def first_seer(self, birth: int) -> int:
+        """The era of the first snapshot that sees what is born then, or else the volume's."""
         return next((era for era in self._maps.standing() if era >= birth), LIVE)
 
     def _zero(
         self, seer: int, first: int, end: int, holes: Mask | None, youngest: int, clock: int
     ) -> None:
-        eras, start = [*self._maps.eras, LIVE], first
-        low = bisect_left(eras, seer)
+        start = first
         while start < end:
             blocks, entries, start = self._maps.stored_at(seer, start, end)
             doomed = entries[:, STAMP] <= youngest
             if holes is not None:
                 doomed &= holes[blocks - first]
-            blocks = blocks[doomed]
-            # The hole reaches as far as the version that it replaces.
-            high = np.full(len(blocks), len(eras) - 1)
-            for index in reversed(range(low, len(eras) - 1) if len(blocks) else ()):
-                high[self._map.get(blocks + base_of(eras[index]))[:, ADDRESS] != HOLE] = index
-            nothing = np.zeros((len(blocks), WORDS), np.uint32)
-            self._cover(blocks, np.full(len(blocks), low), high, nothing, clock)
+            self.replace(seer, blocks[doomed], np.zeros_like(entries[doomed]), clock)
+
+    def replace(self, seer: int, blocks: Numbers, entries: Entries, clock: int) -> None:
+        """From that era's snapshot on, each entry reaches as far as the version it replaces."""
+        eras = [*self._maps.eras, LIVE]
+        low, high = bisect_left(eras, seer), np.full(len(blocks), len(eras) - 1)
+        for index in reversed(range(low, len(eras) - 1) if len(blocks) else ()):
+            high[self._map.get(blocks + base_of(eras[index]))[:, ADDRESS] != HOLE] = index
+        self._cover(blocks, np.full(len(blocks), low), high, entries, clock)
 
     def _cover(
         self, blocks: Numbers, low: Numbers, high: Numbers, entries: Entries, clock: int
@@ -140,6 +144,7 @@ class Versions:
         if not len(blocks):
             return
         eras = [*self._maps.eras, LIVE]
+        changes: list[_Change] = []
         before, found = np.zeros_like(entries), np.zeros(len(blocks), bool)
         for index, era in list(enumerate(eras))[low.min() :]:
             rows = ((low <= index) & ((index <= high) | ~found)).nonzero()[0]
@@ -151,13 +156,13 @@ class Versions:
             first = present & ~found[rows]
             before[rows[first]], found[rows[first]] = old[first], True
             inside, last = present & (index < high[rows]), index == high[rows]
-            self._put(keys[inside], np.zeros_like(old[inside]), clock)
+            changes += self._put(keys[inside], np.zeros_like(old[inside]))
             new = entries[rows[last]]
-            if not self._from_nothing:
+            if not self.from_nothing:
                 # Summaries carry no hotness, so blocks keep the history they had.
                 known = (old[last, ADDRESS] > ZERO) & (new[:, ADDRESS] > ZERO)
                 new[known, STAMP:FRAME] = old[last][known, STAMP:FRAME]
-            self._put(keys[last], new if era == LIVE else marked(new), clock)
+            changes += self._put(keys[last], new if era == LIVE else marked(new))
         # The version before goes to the newest earlier snapshot, if that has shared it.
         rows = np.empty(0, np.int64)
         for index, era in reversed(list(enumerate(eras))[: low.max()]):
@@ -165,12 +170,18 @@ class Versions:
             if len(rows):
                 rows = rows[self._map.get(blocks[rows] + base_of(era))[:, ADDRESS] == HOLE]
             if era not in self._maps.deleted and len(rows):
-                self._put(blocks[rows] + base_of(era), marked(before[rows]), clock)
+                changes += self._put(blocks[rows] + base_of(era), marked(before[rows]))
                 rows = rows[:0]
+        self._count(changes, clock)
 
-    def _put(self, keys: Numbers, entries: Entries, clock: int) -> None:
-        if len(keys):
-            self._table.replace(self._maps.put(keys, entries), entries, clock)
+    def _put(self, keys: Numbers, entries: Entries) -> list[_Change]:
+        return [(self._maps.put(keys, entries), entries)] if len(keys) else []
+
+    def _count(self, changes: list[_Change], clock: int) -> None:
+        """All at once, or a segment could retire while its last version is between two maps."""
+        if changes:
+            old, new = map(np.concatenate, zip(*changes, strict=True))
+            self._table.replace(old, new, clock)
 
     def _dates(self, summary: Summary) -> Entries:
         """As later rollbacks leave them: what was born since their snapshot is owned by nobody,
@@ -183,5 +194,5 @@ class Versions:
         return np.column_stack([births, np.where(dates[:, 1] < births, 0, owners)])
 
     def _ceiling(self, sequence: int) -> int:
-        rollbacks = self._pages.catalog.rollbacks
+        rollbacks = self.pages.catalog.rollbacks
         return min((each.to for each in rollbacks if each.after >= sequence), default=LIVE)
