@@ -13,7 +13,7 @@ from tests.crash.client import Client
 from tests.crash.kinds import DIRECTORY_LOST, KILL_AND_RECOVER, KINDS
 from tests.crash.machine import Machine
 from tests.faults.files import listed
-from tests.ftl.harness import BLOCK
+from tests.ftl.harness import BLOCK, ZEROES
 
 BLOCK_KINDS = ["hole map", "page", "summary", "frame", "raw block", "superblock"]
 #: How the volume's life ends. A deletion leaves a digest that says nothing of the snapshots.
@@ -97,6 +97,28 @@ def test_a_damaged_block_gives_no_wrong_data(what, cut):
 @pytest.mark.parametrize("what", BLOCK_KINDS)
 def test_nor_does_it_after_a_rollback_or_a_crash(what, ending, cut):
     damage_in_turn(1, ending, cut, what, 10)
+
+
+def test_a_segment_is_mended_though_part_of_it_was_read_before_its_damaged_summary():
+    """The cleaner reads that part again, and must not move its blocks twice."""
+    machine = Machine(KINDS["everything-shipped"], 0)
+    machine.open()
+    client = Client(machine)
+    client.take_snapshot()
+    client.drain()
+    for _ in range(10):
+        client.scatter(3)
+        machine.write(0, machine.random.randbytes(120 * BLOCK))
+        machine.flush()
+    right = damage.contents(machine)
+    machine.stop()
+    wreck, end = machine.after(KILL_AND_RECOVER, 0), 2 * machine.geometry.segment_blocks
+    alive = [each.address for each in damage.summaries(wreck) if each.blocks.max() >= 120]
+    wreck.disks["data"].blocks[max(address for address in alive if address < end)] = ZEROES
+    assert "no block is lost" in damage.recover(wreck, verify=True)[0]
+    wreck.open()
+    assert damage.contents(wreck) == right
+    wreck.audit()
 
 
 ZEROED = range(16, 32)

@@ -80,7 +80,10 @@ class Mapper:
         self.remap(np.delete(blocks, moved), np.delete(entries, moved, axis=0))
         keys = self._snapshots.find(blocks[moved], sources[moved, ADDRESS], sources[moved, FRAME])
         dates[moved] = (1, 0)
-        moved, keys = moved[keys != NOWHERE], keys[keys != NOWHERE]
+        # A victim that was read again may have given the same version twice.
+        firsts = np.sort(np.unique(keys, return_index=True)[1])
+        firsts = firsts[keys[firsts] != NOWHERE]
+        moved, keys = moved[firsts], keys[firsts]
         dates[moved] = self._snapshots.dates_of(keys)
         self.replace(keys, entries[moved])
 
