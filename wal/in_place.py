@@ -41,7 +41,8 @@ def back_lock_file(path: Path) -> None:
                 os.ftruncate(descriptor, 0)
                 overwrite_in_place(descriptor)
             if not os.fstat(descriptor).st_blocks:
-                os.posix_fallocate(descriptor, 0, _LOCK_FILE_BYTES)
+                with open(descriptor, "wb", closefd=False) as file:
+                    file.write(bytes(_LOCK_FILE_BYTES))
         finally:
             os.close(descriptor)
     except OSError as error:

@@ -64,12 +64,16 @@ def format_volume(
     volume_id: bytes | None = None,
     erase_block_bytes: int | None = None,
     compression: str = OFF,
+    features: tuple[str, ...] = (),
 ) -> Superblock:
     """Waits for I/O. The store must be empty."""
     superblocks = Superblocks(
         device,
         Superblock(
-            volume_id or os.urandom(16), geometry, erase_block_bytes=erase_block_bytes
+            volume_id or os.urandom(16),
+            geometry,
+            features=features,
+            erase_block_bytes=erase_block_bytes,
         ).compressed_with(compression),
     )
     if geometry.layout == DIRECT:

@@ -28,6 +28,10 @@ from ftl.volume.places import same_file, within
 log = logging.getLogger(__name__)
 
 
+class SharedCacheError(VolumeError):
+    """The cache is that of the directory which this one is a copy of."""
+
+
 @dataclass(frozen=True)
 class CacheRecord:
     #: Absolute, or a path inside the volume directory, which then moves with it.
@@ -79,7 +83,7 @@ def refuse_shared(directory: VolumeDirectory, record: CacheRecord | None = None)
         return
     record = record or _read_if_sound(directory)
     if record and (original := _sharer_of(directory, record)):
-        raise VolumeError(
+        raise SharedCacheError(
             f"{directory.path} is a copy of {original.path}, whose cache is "
             f"{record.path(directory)}; serve the copy with --drop-cache or another --cache, "
             f"or delete {directory.cache_path}"

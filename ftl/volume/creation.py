@@ -1,21 +1,30 @@
-"""Creates a volume, and overwrites nothing unless forced to."""
+"""Creates a volume, and overwrites nothing unless forced to.
 
+Until the volume is whole, a note in the directory names it. So an attempt that was interrupted can
+be repeated without force. An import is marked in the superblock too, since its data would
+otherwise pass for a whole disk wherever it is recovered.
+"""
+
+import dataclasses
 import os
 from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 
 from ftl.core.errors import VolumeError
+from ftl.core.paths import sync_directory
 from ftl.devices.base import Device
 from ftl.devices.file import FileDevice, refuse_missing_device
 from ftl.devices.medium import medium_of
 from ftl.devices.s3.key_file import KeyFile, refuse_for_local_data
 from ftl.devices.s3.settings import Location
 from ftl.engine.layout import Progress
+from ftl.format.superblock import UNFINISHED_FEATURE, Superblocks
 from ftl.volume.assembly import format_volume
 from ftl.volume.create_options import CreateOptions
 from ftl.volume.directory import Manifest, VolumeDirectory
+from ftl.volume.opening import OpenVolume
 from ftl.volume.places import within
-from ftl.volume.targets import create_device
+from ftl.volume.targets import create_device, open_device
 from wal.lmdb_store import LmdbStore
 
 
@@ -27,7 +36,9 @@ def create_volume(
     force: bool = False,
     progress: Progress = lambda done, total: None,
     key_file: KeyFile | None = None,
+    importing: bool = False,
 ) -> Manifest:
+    """A volume that is for `importing` is refused by all others until `finish_import`."""
     directory = VolumeDirectory(path)
     data = directory.locate(data)
     if location := Location.parse(data):
@@ -41,76 +52,124 @@ def create_volume(
         geometry = settings.geometry()
         if directory.is_metadata(data_path):
             raise VolumeError(f"the volume needs {data_path} itself; give --data another name")
-    volume_id = os.urandom(16)
-    with ExitStack() as on_failure:
-        if directory.make():
-            on_failure.callback(_remove_if_empty, path)
-        with directory.locked():
-            if not force:
-                _refuse_occupied(directory, data_path)
-            if not location and not data_path.exists():
-                refuse_missing_device(data_path)
-                on_failure.callback(data_path.unlink, missing_ok=True)
-                directory.provide(data_path, named=True)
-            spool_is_new = location and not data_path.exists()
-            device: Device = (
-                remote.create_device(
-                    directory, location, geometry, volume_id, key_file, force=force
-                )
-                if location
-                else create_device(data_path, settings, geometry, force=force)
+    manifest = Manifest(os.urandom(16), geometry, data)
+    note = directory.unfinished_path if importing else directory.pending_path
+    with directory.made(), directory.locked(), ExitStack() as on_failure:
+        abandoned_id = _abandoned(directory, importing=importing)
+        if not (force or abandoned_id):
+            _refuse_occupied(directory, data_path)
+        if not (note.exists() or _holds_remains(directory) or directory.own_data_path.exists()):
+            on_failure.callback(note.unlink, missing_ok=True)
+            directory.replace_file(note, manifest.encode())
+        device: Device
+        if location:
+            spool_is_new = not data_path.exists()
+            device = remote.create_device(
+                directory, location, manifest, key_file, force=force, abandoned_id=abandoned_id
             )
-            with closing(device):
-                if spool_is_new:
-                    on_failure.callback(data_path.unlink, missing_ok=True)
-                if data_path != directory.spool_path:
-                    directory.spool_path.unlink(missing_ok=True)
-                _remove_metadata(directory)
-                on_failure.callback(_remove_metadata, directory)
-                if isinstance(device, FileDevice) and settings.erase_block_bytes:
-                    device.erase_block_bytes = settings.erase_block_bytes
-                    device.preallocate(progress)
-                directory.new_map(directory.map_path)
-                with closing(LmdbStore(directory.map_path, create=True)) as store:
-                    format_volume(
-                        device,
-                        store,
-                        geometry,
-                        volume_id,
-                        settings.erase_block_bytes,
-                        settings.chosen_compression(),
-                    )
-                device.finish()
-            manifest = Manifest(volume_id, geometry, data)
-            with directory.staging(geometry, read_only=False):
-                directory.write_manifest(manifest)
+            if spool_is_new:
+                on_failure.callback(data_path.unlink, missing_ok=True)
+        else:
+            if not data_path.exists():
+                refuse_missing_device(data_path)
+                directory.provide(data_path, named=True)
+                on_failure.callback(data_path.unlink, missing_ok=True)
+            # Data elsewhere may since have been recovered into another directory, and used.
+            own_id = abandoned_id if within(path, data_path) else None
+            force = force or _is_unfinished(data_path, own_id, importing=importing)
+            device = create_device(data_path, settings, geometry, directory.admit, force=force)
+        with closing(device):
+            on_failure.callback(_remove_metadata, directory)
+            # The old volume must not stand beside a note that allows its overwriting.
+            directory.manifest_path.unlink(missing_ok=True)
+            directory.replace_file(note, manifest.encode())
+            _remove_metadata(directory, but=note)
+            if not location:
+                directory.spool_path.unlink(missing_ok=True)
+            if isinstance(device, FileDevice) and settings.erase_block_bytes:
+                device.erase_block_bytes = settings.erase_block_bytes
+                device.preallocate(progress)
+            directory.new_map(directory.map_path)
+            with closing(LmdbStore(directory.map_path, create=True)) as store:
+                format_volume(
+                    device,
+                    store,
+                    geometry,
+                    manifest.volume_id,
+                    settings.erase_block_bytes,
+                    settings.chosen_compression(),
+                    (UNFINISHED_FEATURE,) * importing,
+                )
+            device.finish()
+        with directory.staging(geometry, read_only=False):
+            directory.write_manifest(manifest)
         on_failure.pop_all()
     return manifest
 
 
+def finish_import(volume: OpenVolume) -> None:
+    """Closes the volume, all of whose image has been written and flushed."""
+    with closing(volume):
+        superblock = volume.superblocks.current
+        features = tuple(name for name in superblock.features if name != UNFINISHED_FEATURE)
+        volume.superblocks.write(dataclasses.replace(superblock, features=features))
+    volume.directory.unfinished_path.unlink()
+    sync_directory(volume.directory.path)
+
+
+def _abandoned(directory: VolumeDirectory, *, importing: bool) -> bytes | None:
+    """The id of an attempt that this one may replace. An empty volume never replaces an import,
+    or a server that starts after a power cut would serve zeroes."""
+    if directory.unfinished_path.exists():
+        notes = [directory.unfinished_path] * importing
+    else:
+        notes = [] if directory.manifest_path.exists() else [directory.pending_path]
+    for note in notes:
+        with suppress(FileNotFoundError, VolumeError):
+            return Manifest.decode(note.read_bytes()).volume_id
+    return None
+
+
+def _is_unfinished(path: Path, abandoned_id: bytes | None, *, importing: bool) -> bool:
+    with suppress(VolumeError, OSError):
+        if (abandoned_id or importing) and path.exists():
+            with closing(open_device(path, None, read_only=True)) as device:
+                superblock = Superblocks.read(device).current
+            is_import = UNFINISHED_FEATURE in superblock.features
+            return superblock.volume_id == abandoned_id or (importing and is_import)
+    return False
+
+
+def _holds_remains(directory: VolumeDirectory) -> bool:
+    files = directory.manifest_path, directory.map_path, directory.spool_path
+    return any(file.exists() for file in files)
+
+
 def _refuse_occupied(directory: VolumeDirectory, data_path: Path) -> None:
     path = directory.path
+    if directory.unfinished_path.exists():
+        raise VolumeError(
+            f"{path} holds only part of an image, since its import did not finish; "
+            "add --force to overwrite it"
+        )
     if directory.manifest_path.exists():
         raise VolumeError(f"{path} already holds a volume; add --force to overwrite it")
-    if directory.map_path.exists() or directory.spool_path.exists():
+    if _holds_remains(directory):
         raise VolumeError(
             f"{path} holds the remains of a volume; run nbdseq recover to get it back, "
             "or add --force to overwrite it"
         )
     inside = within(path, data_path)
     expected = {"lost+found", data_path.name, *(inside.parts[:1] if inside else ())}
+    expected |= {f"{note.name}.new" for note in (directory.pending_path, directory.unfinished_path)}
     if any(entry.name not in expected for entry in path.iterdir()):
         raise VolumeError(f"{path} is not empty; name a new directory, or add --force")
 
 
-def _remove_metadata(directory: VolumeDirectory) -> None:
-    directory.manifest_path.unlink(missing_ok=True)
-    directory.unfinished_path.unlink(missing_ok=True)
-    directory.staging_path.unlink(missing_ok=True)
-    directory.cache_path.unlink(missing_ok=True)
+def _remove_metadata(directory: VolumeDirectory, but: Path | None = None) -> None:
+    for file in directory.manifest_path, directory.staging_path, directory.cache_path:
+        file.unlink(missing_ok=True)
     directory.remove_map(directory.map_path)
-
-
-def _remove_if_empty(path: Path) -> None:
-    with suppress(OSError):
-        path.rmdir()
+    for note in directory.pending_path, directory.unfinished_path:
+        if note != but:
+            note.unlink(missing_ok=True)

@@ -70,8 +70,10 @@ class Manifest:
 
 
 class VolumeDirectory:
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, *, importing: bool = False) -> None:
+        """Only whoever is `importing` can open a volume whose import has not finished."""
         self.path = path
+        self._importing = importing
         self.manifest_path = path / "volume.json"
         self.map_path = path / "map.lmdb"
         self.staging_path = path / "staging"
@@ -82,6 +84,8 @@ class VolumeDirectory:
         self.cache_path = path / "cache.json"
         #: Only while an image is being copied in.
         self.unfinished_path = path / "volume.json.unfinished"
+        #: Only while an empty volume is being created. It then becomes the manifest.
+        self.pending_path = path / "volume.json.pending"
 
     @property
     def name(self) -> str:
@@ -133,6 +137,19 @@ class VolumeDirectory:
         return True
 
     @contextmanager
+    def made(self, owner_of: Path | None = None) -> Iterator[None]:
+        """If the block fails, the directories that are new and still empty go again."""
+        missing = [each for each in (self.path, *self.path.parents) if not os.path.lexists(each)]
+        try:
+            self.make(owner_of) if owner_of else self.make()
+            yield
+        except BaseException:
+            for each in missing:
+                with suppress(OSError):
+                    each.rmdir()
+            raise
+
+    @contextmanager
     def locked(self) -> Iterator[None]:
         descriptors.occupy_standard_descriptors()
         try:
@@ -155,6 +172,7 @@ class VolumeDirectory:
     def read_manifest(self) -> Manifest:
         """With `data` as seen from where the directory is now."""
         self._admit_metadata()
+        self.refuse_unfinished()
         manifest = self._read_as_moved()
         own = self.own_data_path
         if (
@@ -182,7 +200,13 @@ class VolumeDirectory:
         home = os.path.realpath(self.path)
         stored = Manifest(manifest.volume_id, manifest.geometry, data, home, inside)
         self._sync_places(manifest)
-        self.replace_file(self.manifest_path, stored.encode())
+        if self.pending_path.exists():
+            # In one step, since a volume must never be taken for an abandoned attempt.
+            self.replace_file(self.pending_path, stored.encode())
+            self.pending_path.replace(self.manifest_path)
+            sync_directory(self.path)
+        else:
+            self.replace_file(self.manifest_path, stored.encode())
 
     def settle(self, manifest: Manifest) -> None:
         """For a writer that has the lock: record that the volume has moved or grown, if it has."""
@@ -223,10 +247,10 @@ class VolumeDirectory:
         raise VolumeError(f"{fact}, whose data is {place}; {advice}")
 
     def refuse_unfinished(self) -> None:
-        if self.unfinished_path.exists():
+        if self.unfinished_path.exists() and not self._importing:
             raise VolumeError(
                 f"{self.path} holds only part of an image, since its import did not finish; "
-                "run nbdseq create again, with --force"
+                "run nbdseq create --from again"
             )
 
     def find_inside(self, path: Path) -> Path | None:
@@ -328,7 +352,7 @@ class VolumeDirectory:
         return Owner.of(self.path.resolve(), self.manifest_path, self.map_path, self.staging_path)
 
     def _admit_metadata(self) -> None:
-        records = self.manifest_path, self.cache_path
+        records = self.manifest_path, self.unfinished_path, self.pending_path, self.cache_path
         for path in *records, *_map_files(self.map_path), self.staging_path, self.spool_path:
             self.admit(path)
 
@@ -358,6 +382,9 @@ class VolumeDirectory:
         try:
             return Manifest.decode(self.manifest_path.read_bytes())
         except (FileNotFoundError, NotADirectoryError):
+            if self.pending_path.exists():
+                reason = "its creation did not finish; create it again"
+                raise VolumeError(f"there is no volume at {self.path}: {reason}") from None
             if self.own_data_path.exists() or self.map_path.exists():
                 raise DamageError("volume.json is missing") from None
             raise VolumeError(f"there is no volume at {self.path}") from None

@@ -1,6 +1,7 @@
 """Rebuilds a volume directory from the data. The old map stays until the new one is whole."""
 
 import dataclasses
+import os
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 from functools import partial
@@ -8,9 +9,11 @@ from pathlib import Path
 
 from ftl.core.errors import CutShortError, DamageError, VolumeError
 from ftl.devices.base import Device
+from ftl.devices.file import FileDevice
+from ftl.devices.foreign import describe_contents
 from ftl.devices.s3.key_file import KeyFile, refuse_for_local_data
 from ftl.devices.s3.settings import Location
-from ftl.format.superblock import Superblocks
+from ftl.format.superblock import UNFINISHED_FEATURE, Superblocks
 from ftl.volume import rescue
 from ftl.volume.assembly import DIRECT, Storage, refuse_short_device
 from ftl.volume.directory import Manifest, VolumeDirectory
@@ -28,6 +31,7 @@ def recover_volume(
 ) -> list[str]:
     """Returns what force passed over. Without `data`, the directory says where it is."""
     directory, request = VolumeDirectory(path), request or Request()
+    directory.refuse_unfinished()
     old = None
     if directory.manifest_path.exists():
         with suppress(DamageError):
@@ -35,17 +39,15 @@ def recover_volume(
     named = data is not None
     data = old.data if old and data is None else directory.locate(data)
     if location := Location.parse(data):
-        from ftl.volume.remote import taken_over
+        from ftl.volume.takeover import Takeover
+
+        def rebuild(remote: Device, request: Request) -> list[str]:
+            # It does not verify, which would download every block.
+            return _rebuild(directory, data, remote, _finished(Superblocks.read(remote)), request)
 
         old_id = old.volume_id if old else None
         is_ahead = partial(_may_be_ahead, directory, old_id)
-        taken = taken_over(directory, location, old_id, is_ahead, key_file, force=request.force)
-        with taken as (remote, warnings, drops):
-            # Verifying would download every block.
-            request = dataclasses.replace(request, foreign=drops)
-            warnings += _rebuild(directory, data, remote, Superblocks.read(remote), request)
-            remote.finish()
-        return warnings
+        return Takeover(directory, location, key_file, old_id, is_ahead, rebuild).run(request)
     refuse_for_local_data(key_file)
     data_path = directory.data_path(data)
     if data is None and not data_path.exists():
@@ -55,12 +57,20 @@ def recover_volume(
             resources.enter_context(directory.locked())
         if not named and directory.is_lent(data_path):
             _refuse_unless_own(data_path, old)
-        device, superblocks, harmed = _open_data(directory, data_path, old, request, resources)
+        unless_accepted = resources.enter_context(ExitStack())
+        device, superblocks, lengthened, harmed = _open_data(
+            directory, data_path, old, request, resources, unless_accepted
+        )
         if not existed:
-            directory.make(owner_of=data_path)
+            resources.enter_context(directory.made(owner_of=data_path))
             resources.enter_context(directory.locked())
-        request = dataclasses.replace(request, verify=True)
+        request = dataclasses.replace(
+            request, verify=True, on_accept=partial(_keep, unless_accepted)
+        )
         warnings = _rebuild(directory, data, device, superblocks, request)
+        if lengthened:
+            # The copy at the end was cut off.
+            superblocks.write(superblocks.current)
         # The data may be a copy that was made a moment ago.
         device.sync()
         device.finish()
@@ -92,20 +102,26 @@ def _open_data(
     old: Manifest | None,
     request: Request,
     resources: ExitStack,
-) -> tuple[Device, Superblocks, bool]:
-    """Also returns whether part of the data area was missing."""
+    unless_accepted: ExitStack,
+) -> tuple[Device, Superblocks, bool, bool]:
+    """Also returns whether the data was short, and whether part of the data area was missing."""
+
+    def lengthen(short: CutShortError, *, allowed: bool) -> None:
+        size_bytes = path.stat().st_size
+        rescue.lengthen(path, short, allowed=allowed)
+        unless_accepted.callback(_shorten, path.resolve(), size_bytes)
 
     def opened() -> Device:
         return resources.enter_context(closing(open_device(path, None, read_only=False)))
 
-    harmed = False
+    lengthened = harmed = False
     try:
         device = opened()
     except CutShortError as short:
         # The file under emulated flash.
-        rescue.lengthen(path, short, allowed=request.force)
+        lengthen(short, allowed=request.force)
         device, harmed = opened(), True
-    superblocks = _read_superblocks(directory, path, device, old, force=request.force)
+    superblocks = _finished(_read_superblocks(directory, path, device, old, force=request.force))
     geometry = superblocks.current.geometry
     if old and old.volume_id != superblocks.current.volume_id and not request.force:
         raise VolumeError(
@@ -120,13 +136,21 @@ def _open_data(
         harmed = kept_bytes < geometry.data_bytes
         if geometry.layout == DIRECT and kept_bytes < geometry.size_bytes:
             request.on_loss("lost", [(kept_bytes, geometry.size_bytes - kept_bytes)])
-        rescue.lengthen(path, short, allowed=request.force or not harmed)
+        lengthen(short, allowed=request.force or not harmed)
         device.close()
         device = opened()
-        superblocks = Superblocks(device, superblocks.current)
-        superblocks.write(superblocks.current)
+        superblocks, lengthened = Superblocks(device, superblocks.current), True
     set_erase_block(device, superblocks.current)
-    return device, superblocks, harmed
+    return device, superblocks, lengthened, harmed
+
+
+def _finished(superblocks: Superblocks) -> Superblocks:
+    if UNFINISHED_FEATURE in superblocks.current.features:
+        raise VolumeError(
+            "the data holds only part of an image, since its import did not finish; "
+            "run nbdseq create --from again"
+        )
+    return superblocks
 
 
 def _read_superblocks(
@@ -141,6 +165,11 @@ def _read_superblocks(
         return Superblocks.read(device)
     except DamageError as error:
         fault = f"{path} is damaged, or no volume's data"
+        if not (force or manifest) and (other := _other_contents(device)):
+            raise VolumeError(
+                f"{path} holds {other}, not a volume's data; nbdseq create --from copies an image "
+                "into a volume; if it is a volume's data after all, add --force to search all of it"
+            ) from None
         if not force:
             raise DamageError(f"{fault}: {error}; add --force to search all of it") from None
     with _old_store(directory) as store:
@@ -148,6 +177,11 @@ def _read_superblocks(
     if found := rescue.search_superblock(device, manifest, state):
         return found
     raise DamageError(f"{fault}: neither a superblock nor volume.json describes a log in it")
+
+
+def _other_contents(device: Device) -> str | None:
+    contents = describe_contents(device) if isinstance(device, FileDevice) else None
+    return None if contents in ("data", "an nbdseq volume's data") else contents
 
 
 def _rebuild(
@@ -164,20 +198,45 @@ def _rebuild(
             "name a new directory, or add --force to replace them"
         )
     new_map = directory.map_path.with_name("rebuilt.lmdb")
-    directory.new_map(new_map)
-    with directory.staging(geometry, read_only=False) as memory:
-        try:
-            with _old_store(directory) as old, closing(LmdbStore(new_map, create=True)) as store:
-                outcome = rebuild_store(superblocks, Storage(device, store, memory), old, request)
-            new_map.replace(directory.map_path)
-        finally:
-            directory.remove_map(new_map)
+    with ExitStack() as resources:
+        resources.callback(directory.remove_map, new_map)
+        directory.new_map(new_map)
+        unless_accepted = resources.enter_context(ExitStack())
+        if (staging := directory.staging_path).exists():
+            unless_accepted.callback(_shorten, staging, staging.stat().st_size)
+        else:
+            unless_accepted.callback(staging.unlink, missing_ok=True)
+
+        def accept() -> None:
+            request.on_accept()
+            unless_accepted.pop_all()
+
+        memory = resources.enter_context(directory.staging(geometry, read_only=False))
+        with _old_store(directory) as old, closing(LmdbStore(new_map, create=True)) as store:
+            storage = Storage(device, store, memory)
+            outcome = rebuild_store(
+                superblocks, storage, old, dataclasses.replace(request, on_accept=accept)
+            )
+        if geometry.layout == DIRECT:
+            # It has no map, and so nothing to refuse.
+            accept()
+        new_map.replace(directory.map_path)
         directory.write_manifest(Manifest(volume_id, geometry, data))
         if outcome.harmed:
             directory.prepare_map()
             with closing(LmdbStore(directory.map_path)) as store:
                 mend(superblocks, Storage(device, store, memory), request)
     return outcome.warnings
+
+
+def _keep(undoing: ExitStack) -> None:
+    undoing.pop_all()
+
+
+def _shorten(path: Path, size_bytes: int) -> None:
+    with suppress(OSError), open(os.open(path, os.O_WRONLY | os.O_NOFOLLOW), "wb") as file:
+        if (status := os.fstat(file.fileno())).st_size > size_bytes and status.st_nlink == 1:
+            file.truncate(size_bytes)
 
 
 @contextmanager

@@ -1,18 +1,14 @@
 """From an `s3://` address to the device on it. Imported only for such volumes."""
 
 import dataclasses
-import os
 import threading
-from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, closing, contextmanager, suppress
+from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 
 from ftl.core.errors import DamageError, VolumeError
 from ftl.core.extras import install_hint
-from ftl.core.paths import sync_directory
 from ftl.core.units import MIB
-from ftl.devices.base import closed_on_failure
 from ftl.devices.s3 import ownership
 from ftl.devices.s3.bucket import Bucket
 from ftl.devices.s3.catalog import Catalog
@@ -20,14 +16,22 @@ from ftl.devices.s3.cipher import PLAIN
 from ftl.devices.s3.device import S3Device
 from ftl.devices.s3.fetcher import Fetcher
 from ftl.devices.s3.key_file import KeyFile, refuse_for_local_data
+from ftl.devices.s3.probe import try_store
 from ftl.devices.s3.root import Root, encryption, read_root
 from ftl.devices.s3.settings import FETCHES_AHEAD, Location, S3Settings
-from ftl.devices.s3.spool import Spool, SpoolFile
+from ftl.devices.s3.spool import Spool
+from ftl.devices.s3.store import ConflictError
 from ftl.devices.watch import Watch
+from ftl.engine import lineage
 from ftl.format.geometry import Geometry
 from ftl.format.summary import without_frames
+from ftl.format.superblock import Superblocks
+from ftl.volume import spools
 from ftl.volume.create_options import CreateOptions
-from ftl.volume.directory import VolumeDirectory
+from ftl.volume.directory import Manifest, VolumeDirectory
+from wal.lmdb_store import LmdbStore
+from wal.record import Record
+from wal.store import CorruptError
 
 #: Larger segments make fewer requests, which is worth more here than cheap cleaning.
 _SEGMENT_CHOICES = (4 * MIB, 2 * MIB, MIB)
@@ -35,7 +39,7 @@ _LEAST_SPARE_SEGMENTS = 24
 #: Room for every open segment and both superblocks, and a few to upload.
 _LEAST_SLOTS = 24
 #: Creating and recovering write little but superblocks.
-_FEW_SLOTS = 4
+FEW_SLOTS = 4
 #: Each upload holds its segment in memory.
 _MOST_UPLOADING_BYTES = 256 * MIB
 
@@ -56,24 +60,32 @@ def geometry_for(settings: CreateOptions) -> Geometry:
 def create_device(
     directory: VolumeDirectory,
     location: Location,
-    geometry: Geometry,
-    volume_id: bytes,
+    manifest: Manifest,
     key_file: KeyFile | None,
     *,
     force: bool,
+    abandoned_id: bytes | None,
 ) -> S3Device:
-    settings = S3Settings()
+    settings, geometry = S3Settings(), manifest.geometry
     # The last superblock gets a segment to itself, so that it too is written from the start.
     segments = geometry.device_bytes // geometry.segment_bytes + 1
     cipher = encryption().generate(key_file) if key_file else PLAIN
-    root = Root(volume_id.hex(), geometry.segment_bytes, segments, cipher=cipher)
+    root = Root(manifest.volume_id.hex(), geometry.segment_bytes, segments, cipher=cipher)
     with ExitStack() as on_failure:
         bucket = on_failure.enter_context(closing(connect(location, settings)))
+        force = force or _is_abandoned(directory, bucket, abandoned_id, key_file)
         condition = ownership.vacancy(bucket, root, force=force)
-        on_failure.callback(directory.spool_path.unlink, missing_ok=True)
-        spool = on_failure.enter_context(closing(_new_spool(directory, root)))
-        device = _device(bucket, ownership.found(bucket, spool, root, condition), spool, settings)
-        device.make_writable(_FEW_SLOTS)
+        with spools.provisional(directory, root) as spool:
+            on_failure.callback(spool.close)
+            # An earlier volume keeps its spool until it has lost the bucket.
+            if is_first := not directory.spool_path.exists():
+                on_failure.callback(directory.spool_path.unlink, missing_ok=True)
+                spools.install(directory)
+            catalog = ownership.found(bucket, spool, root, condition)
+            if not is_first:
+                spools.install(directory)
+        device = device_on(bucket, catalog, spool, settings)
+        device.make_writable(FEW_SLOTS)
         on_failure.pop_all()
     return device
 
@@ -86,64 +98,30 @@ def open_device(
     read_only: bool,
     watch: Watch | None = None,
 ) -> S3Device:
+    """Whatever may refuse the volume comes before the root is replaced, which would outdate every
+    copy of the directory."""
     with ExitStack() as on_failure:
-        spool = _open_spool(directory, read_only=read_only, watch=watch)
+        spool = spools.existing(directory, read_only=read_only, watch=watch)
         on_failure.callback(spool.close)
         bucket = on_failure.enter_context(closing(connect(location, settings)))
-        catalog = (ownership.look if read_only else ownership.claim)(
-            bucket, spool, settings.key_file
-        )
-        device = _device(bucket, catalog, spool, settings)
+        catalog = ownership.look(bucket, spool, settings.key_file)
+        device = device_on(bucket, catalog, spool, settings)
+        on_failure.callback(device.close)
         if not read_only:
+            _refuse_unfit_map(directory, device)
+            try_store(bucket, catalog.root)
             wanted = min(settings.spool_bytes // spool.segment_bytes, catalog.root.segments)
             device.make_writable(max(wanted, _LEAST_SLOTS))
+            try:
+                ownership.begin_term(spool, catalog)
+            except ConflictError:
+                # A root that was sent before a crash may have arrived only now.
+                catalog = ownership.claim(bucket, spool, settings.key_file)
+                device = device_on(bucket, catalog, spool, settings)
+                device.make_writable(max(wanted, _LEAST_SLOTS))
             device.fetch_open_segments()
         on_failure.pop_all()
     return device
-
-
-@contextmanager
-def taken_over(
-    directory: VolumeDirectory,
-    location: Location,
-    old_id: bytes | None,
-    is_ahead: Callable[[], bool],
-    key_file: KeyFile | None,
-    *,
-    force: bool,
-) -> Iterator[tuple[S3Device, list[str], bool]]:
-    """For recovery, with the directory made and locked: the device, any warnings, and whether
-    the directory's latest writes are dropped."""
-    settings = S3Settings(uploads=16)
-    with ExitStack() as resources:
-        bucket = resources.enter_context(closing(connect(location, settings)))
-        # A wrong address or key must leave no directory behind.
-        read_root(bucket, key_file)
-        directory.make()
-        resources.enter_context(directory.locked())
-        # Until the lock was ours, this directory's own server could still replace the root.
-        root, _ = read_root(bucket, key_file)
-        spool, warnings = _spool_to_go_on_with(directory, bucket.name, root, old_id, force=force)
-        takes_over = spool is None
-        if (drops := takes_over and is_ahead()) and not force:
-            raise DamageError(
-                f"{directory.path} may know of writes that did not reach the bucket, and has no "
-                "spool that continues it; add --force to drop them"
-            )
-        if spool is None:
-            spool = _new_spool(directory, root)
-        resources.callback(spool.close)
-        catalog = ownership.claim(bucket, spool, key_file, takes_over=takes_over)
-        device = resources.enter_context(closing(_device(bucket, catalog, spool, settings)))
-        device.make_writable(_FEW_SLOTS)
-        device.read_summaries_ahead()
-        yield device, warnings, drops
-
-
-def try_key(location: Location, settings: S3Settings) -> None:
-    """Raises what opening would raise for a wrong or missing key file, and changes nothing."""
-    with closing(connect(location, settings)) as bucket:
-        read_root(bucket, settings.key_file)
 
 
 def change_key_file(path: Path, old: KeyFile, new: KeyFile) -> None:
@@ -154,7 +132,7 @@ def change_key_file(path: Path, old: KeyFile, new: KeyFile) -> None:
         if not (location := Location.parse(data)):
             return refuse_for_local_data(old)
         with (
-            closing(_open_spool(directory)) as spool,
+            closing(spools.existing(directory)) as spool,
             closing(connect(location, S3Settings())) as bucket,
         ):
             ownership.rewrap(bucket, spool, old, new)
@@ -168,7 +146,7 @@ def connect(location: Location, settings: S3Settings) -> Bucket:
     return Bucket(BotoStore(location, settings), settings.timeout_seconds)
 
 
-def _device(bucket: Bucket, catalog: Catalog, spool: Spool, settings: S3Settings) -> S3Device:
+def device_on(bucket: Bucket, catalog: Catalog, spool: Spool, settings: S3Settings) -> S3Device:
     threads = min(settings.uploads, max(1, _MOST_UPLOADING_BYTES // spool.segment_bytes))
     fetcher = Fetcher(catalog, _started_pool(FETCHES_AHEAD))
     return S3Device(bucket, catalog, spool, _started_pool(threads), fetcher, without_frames)
@@ -189,57 +167,25 @@ def _started_pool(threads: int) -> ThreadPoolExecutor:
     return pool
 
 
-def _spool_to_go_on_with(
-    directory: VolumeDirectory, name: str, root: Root, old_id: bytes | None, *, force: bool
-) -> tuple[Spool | None, list[str]]:
-    """The directory's spool if it continues the bucket, since it may hold more than that does."""
-    volumes = {old_id.hex()} if old_id else set()
-    warnings = []
+def _is_abandoned(
+    directory: VolumeDirectory, bucket: Bucket, volume_id: bytes | None, key_file: KeyFile | None
+) -> bool:
+    """Whether the bucket holds that unfinished volume, and nobody else has taken it over."""
+    if volume_id:
+        with suppress(VolumeError), closing(spools.existing(directory, read_only=True)) as spool:
+            root, _ = read_root(bucket, key_file)
+            return root.volume == volume_id.hex() and root.stamp in spool.stamps
+    return False
+
+
+def _refuse_unfit_map(directory: VolumeDirectory, device: S3Device) -> None:
+    """What the engine would soon find, as far as the map's last record shows it."""
+    superblock = Superblocks.read(device).current
+    if superblock.volume_id != directory.read_manifest().volume_id:
+        raise VolumeError(f"the bucket holds another volume's data, not that of {directory.path}")
     try:
-        with ExitStack() as unless_current:
-            if directory.spool_path.exists():
-                spool = unless_current.enter_context(closing(_open_spool(directory)))
-                volumes.add(spool.volume)
-                if root.stamp in spool.stamps:
-                    unless_current.pop_all()
-                    return spool, []
-                warnings.append(f"whatever {directory.path} had not uploaded is dropped")
-    except DamageError as error:
-        loss = f"{error}, so whatever had not reached the bucket is lost"
-        if not force:
-            raise DamageError(f"{loss}; add --force to accept that") from None
-        warnings.append(loss)
-    if volumes - {root.volume} and not force:
-        raise VolumeError(
-            f"{directory.path} belongs to another volume than the data in {name}; "
-            "name a new directory, or add --force to replace it"
-        )
-    return None, warnings
-
-
-def _open_spool(
-    directory: VolumeDirectory, *, read_only: bool = False, watch: Watch | None = None
-) -> Spool:
-    if not directory.spool_path.exists():
-        raise DamageError("the spool is missing")
-    if not read_only:
-        directory.give(directory.spool_path)
-    file = SpoolFile(directory.spool_path, read_only=read_only, watch=watch)
-    with closed_on_failure(file):
-        directory.admit(directory.spool_path, file.fileno())
-        return Spool(file)
-
-
-def _new_spool(directory: VolumeDirectory, root: Root) -> Spool:
-    temporary = directory.spool_path.with_name("spool.new")
-    temporary.unlink(missing_ok=True)
-    try:
-        directory.provide(temporary)
-        with closing(SpoolFile(temporary, create=True)) as file:
-            directory.admit(temporary, file.fileno())
-            Spool.format(file, root.volume, root.segment_bytes)
-        os.replace(temporary, directory.spool_path)
-    finally:
-        temporary.unlink(missing_ok=True)
-    sync_directory(directory.path)
-    return _open_spool(directory)
+        with closing(LmdbStore(directory.map_path, read_only=True)) as store:
+            state = Record.decode(store.last_record()).state
+    except CorruptError as error:
+        raise DamageError(f"the map is damaged: {error.strerror}") from None
+    lineage.refuse_mismatch(state, 0, superblock)

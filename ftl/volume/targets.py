@@ -1,5 +1,6 @@
 """From the place a user names to the device on it."""
 
+from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -15,15 +16,24 @@ from ftl.format.geometry import Geometry
 from ftl.format.superblock import Superblock
 from ftl.volume.create_options import CreateOptions
 
+#: May refuse the file that has been opened under this name.
+Admit = Callable[[Path, int], None]
 
-def create_file(path: Path, size_bytes: int, *, force: bool) -> FileDevice:
+
+class _Target(FileDevice):
+    def submit_to(self, admit: Admit) -> None:
+        admit(self.path, self._descriptor)
+
+
+def create_file(path: Path, size_bytes: int, admit: Admit, *, force: bool) -> FileDevice:
     """Claim a file or block device of at least this size, blank at both ends."""
     with ExitStack() as on_failure:
         if not path.exists():
             refuse_missing_device(path)
             on_failure.callback(path.unlink, missing_ok=True)
-        device = FileDevice(path, create=True)
+        device = _Target(path, create=True)
         on_failure.callback(device.close)
+        device.submit_to(admit)
         if device.is_block_device and device.size_bytes < size_bytes:
             raise VolumeError(
                 f"{path} has {format_size(device.size_bytes)}, and with its spare space the volume "
@@ -45,15 +55,15 @@ def create_file(path: Path, size_bytes: int, *, force: bool) -> FileDevice:
 
 
 def create_device(
-    path: Path, settings: CreateOptions, geometry: Geometry, *, force: bool
+    path: Path, settings: CreateOptions, geometry: Geometry, admit: Admit, *, force: bool
 ) -> Device:
     if settings.device == "file":
-        return create_file(path, geometry.device_bytes, force=force)
+        return create_file(path, geometry.device_bytes, admit, force=force)
     from ftl.devices import nand
 
     flash = settings.flash()
     size_bytes = nand.backing_bytes(settings.device, geometry.device_bytes, flash)
-    with closed_on_failure(create_file(path, size_bytes, force=force)) as backing:
+    with closed_on_failure(create_file(path, size_bytes, admit, force=force)) as backing:
         nand.format_nand(settings.device, backing, geometry.device_bytes, flash)
         return nand.open_nand(backing)
 

@@ -2,16 +2,18 @@
 
 import argparse
 import dataclasses
+from contextlib import closing, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ftl.cache.settings import DEVICES, CacheSettings, parse_rules, parse_sections
 from ftl.core.errors import VolumeError
-from ftl.devices.s3.key_file import refuse_for_local_data
-from ftl.devices.s3.settings import Location
+from ftl.core.open_options import OpenOptions
+from ftl.core.runtime import InlineRuntime
 from ftl.volume.directory import VolumeDirectory
+from ftl.volume.opening import OpenVolume
+from nbdseq.cli import agreement, s3_options
 from nbdseq.cli import arguments as types
-from nbdseq.cli import s3_options
 
 if TYPE_CHECKING:
     from ftl.volume.caching import CacheRecord
@@ -120,8 +122,9 @@ def apply(arguments: argparse.Namespace) -> None:
     from ftl.volume import caching
 
     directory = VolumeDirectory(arguments.volume)
-    _refuse_wrong_key(arguments, directory)
     if arguments.drop_cache:
+        if directory.cache_path.exists():
+            _try_opening(arguments, directory)
         caching.drop_cache(directory)
         return
     try:
@@ -129,16 +132,22 @@ def apply(arguments: argparse.Namespace) -> None:
     except VolumeError:
         old = None
     record, named = _wanted(arguments, directory, old), arguments.cache is not None
+    if record != old or not record.path(directory).exists():
+        _try_opening(arguments, directory)
     caching.set_cache(directory, record, make=named, force=arguments.cache_overwrite)
 
 
-def _refuse_wrong_key(arguments: argparse.Namespace, directory: VolumeDirectory) -> None:
-    if location := Location.parse(directory.read_manifest().data):
-        from ftl.volume import remote
+def _try_opening(arguments: argparse.Namespace, directory: VolumeDirectory) -> None:
+    """A server that is going to refuse the volume must not change its cache first."""
+    from ftl.volume.caching import SharedCacheError
 
-        remote.try_key(location, s3_options.settings(arguments))
-    else:
-        refuse_for_local_data(arguments.key_file)
+    options, s3 = OpenOptions(read_only=True), s3_options.settings(arguments)
+    # The options may be the very cure for that.
+    with (
+        suppress(SharedCacheError),
+        closing(OpenVolume(directory, InlineRuntime(), options, s3, checking=True)) as volume,
+    ):
+        agreement.check_flash(arguments, volume)
 
 
 def _given(arguments: argparse.Namespace) -> dict[str, Any]:

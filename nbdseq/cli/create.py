@@ -3,6 +3,7 @@ data. It is empty, or a copy of a disk image. Overwrites nothing unless forced."
 
 import argparse
 import os
+import shlex
 import shutil
 import sys
 from collections.abc import Iterator
@@ -11,7 +12,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from ftl.core.errors import VolumeError
-from ftl.core.units import SECTOR_BYTES, format_size, round_up
+from ftl.core.units import MIB, SECTOR_BYTES, format_size, round_up
 from ftl.devices.file import FileDevice
 from ftl.devices.medium import medium_of
 from ftl.devices.s3.settings import Location
@@ -23,8 +24,7 @@ from ftl.volume.directory import VolumeDirectory
 from ftl.volume.places import same_file
 from nbdseq.cli import arguments as types
 from nbdseq.cli import cache_options, s3_options, shape
-from nbdseq.control.caller import perform
-from nbdseq.images.copying import copying
+from nbdseq.images.copying import copy_in
 from nbdseq.images.image import Image
 
 HELP = "create a volume"
@@ -86,11 +86,12 @@ def create(arguments: argparse.Namespace, *, force: bool, image: Image | None = 
             force=force,
             progress=progress,
             key_file=arguments.key_file,
+            importing=image is not None,
         )
     imported = ""
     if image:
         with types.progress_bar("importing") as progress:
-            copied = perform(arguments.volume, copying(image), {}, progress, arguments.key_file)
+            copied = copy_in(image, arguments.volume, arguments.key_file, progress)
         imported = f", with {format_size(copied)} of data from {types.printable(str(image.path))}"
     geometry = manifest.geometry
     medium = "emulated flash" if is_flash(geometry.device) else "storage"
@@ -149,6 +150,12 @@ def _create_from(image: Image, arguments: argparse.Namespace) -> None:
         )
     with removed_on_failure(arguments, arguments.volume):
         create(arguments, force=arguments.force, image=image)
+    if arguments.size - image.size_bytes >= MIB:
+        grow = shlex.join(["nbdseq", "grow", str(arguments.volume), "--size", str(arguments.size)])
+        print(
+            f"The image fills only {format_size(image.size_bytes)}. To enlarge its file system, "
+            f"mount the volume and run: {types.printable(grow)}"
+        )
 
 
 def _size_that_fills(arguments: argparse.Namespace) -> int:

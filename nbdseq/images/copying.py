@@ -1,35 +1,49 @@
-"""Copies an image into a volume that has just been created, and so has no server."""
+"""Copies an image into a volume that has just been created for it."""
 
-from functools import partial
+from pathlib import Path
 
-from ftl.core.paths import sync_directory
+from ftl.core.open_options import OpenOptions
+from ftl.core.runtime import InlineRuntime
+from ftl.devices.s3.key_file import KeyFile
+from ftl.devices.s3.settings import S3Settings
+from ftl.engine.base import TICK_SECONDS
+from ftl.engine.layout import Progress
 from ftl.volume.assembly import DIRECT
-from nbdseq.control.job import Job, Operation
+from ftl.volume.creation import finish_import
+from ftl.volume.directory import VolumeDirectory
+from ftl.volume.opening import OpenVolume
 from nbdseq.images.image import Image
 
 
-def copying(image: Image) -> Operation:
-    """Its result is the number of bytes that were not holes or blocks of zeroes."""
-    return Operation("import", partial(_copy, image))
+def copy_in(image: Image, path: Path, key_file: KeyFile | None, progress: Progress) -> int:
+    """Returns the number of bytes that were not holes or blocks of zeroes."""
+    directory, options = VolumeDirectory(path, importing=True), OpenOptions(idle_cleaning=False)
+    volume = OpenVolume(directory, InlineRuntime(), options, S3Settings(key_file=key_file))
+    try:
+        copied = _copy(image, volume, progress)
+    except BaseException:
+        volume.abandon()
+        raise
+    finish_import(volume)
+    return copied
 
 
-async def _copy(image: Image, job: Job) -> int:
-    engine, directory = job.volume.engine, job.volume.directory
-    # Half a disk could pass for a whole one, even after a kill or a power cut.
-    directory.replace_file(directory.unfinished_path, b"")
-    if job.volume.manifest.geometry.layout == DIRECT:
+def _copy(image: Image, volume: OpenVolume, progress: Progress) -> int:
+    engine, runtime = volume.engine, volume.engine.runtime
+    if volume.manifest.geometry.layout == DIRECT:
         # It has no map, so what its device held would show through the holes.
-        await engine.zero(0, engine.size_bytes)
+        runtime.wait(engine.zero(0, engine.size_bytes))
     total = sum(length for _, length in image.pieces())
     done = copied = 0
+    ticked_at = runtime.now()
     for piece in image.pieces():
         for offset, data in image.data_in(*piece):
-            await engine.write(offset, data)
+            runtime.wait(engine.write(offset, data))
             copied += len(data)
-        done += piece[1]
-        await job.step(done, total)
+        progress(done := done + piece[1], total)
+        if runtime.now() - ticked_at >= TICK_SECONDS:
+            ticked_at = runtime.now()
+            engine.tick()
     image.refuse_if_changed()
-    await engine.flush()
-    directory.unfinished_path.unlink()
-    sync_directory(directory.path)
+    runtime.wait(engine.flush())
     return copied

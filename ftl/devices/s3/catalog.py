@@ -90,6 +90,14 @@ class Catalog:
             self._apply(np.frombuffer(table, self._row_type))
         self._apply(np.frombuffer(root.rows, self._row_type))
 
+    def begin_term(self, announce: Callable[[str], None]) -> None:
+        """Fence whoever wrote before. Like `commit`, it fails if the root has been replaced."""
+        root = self.root.restamped(term=self.root.term + 1)
+        announce(root.stamp)
+        self._tag = self._bucket.swap(ROOT_KEY, root.encode(), self._tag)
+        self.root = root
+        self._settled_below = self._last_number = root.term << TERM_SHIFT
+
     def next_number(self) -> int:
         with self._lock:
             self._last_number += 1

@@ -13,7 +13,7 @@ from ftl.devices.s3.bucket import Bucket
 from ftl.devices.s3.catalog import Catalog, Named
 from ftl.devices.s3.key_file import KeyFile
 from ftl.devices.s3.probe import try_store
-from ftl.devices.s3.root import ROOT_KEY, Root, encryption, is_root, read_root
+from ftl.devices.s3.root import ROOT_KEY, TERM_SHIFT, Root, age_of, encryption, is_root, read_root
 from ftl.devices.s3.spool import Spool
 from ftl.devices.s3.store import ABSENT, ConflictError, MissingError
 
@@ -22,8 +22,7 @@ _CLAIM_TRIES = 20
 
 def vacancy(bucket: Bucket, root: Root, *, force: bool) -> str:
     """Refuse a place where this new volume cannot go. Returns the condition for `found`."""
-    # A console's "create folder" leaves an object whose key is the prefix itself.
-    occupied = any(any(keys) for keys in bucket.pages(""))
+    occupied = any(_counts(key) for keys in bucket.pages("") for key in keys)
     try:
         body, condition = bucket.get(ROOT_KEY) if occupied else (b"", ABSENT)
     except MissingError:
@@ -82,6 +81,33 @@ def claim(
     raise VolumeError(f"another server keeps changing {bucket.name}; stop it, and try again")
 
 
+def begin_term(spool: Spool, catalog: Catalog) -> None:
+    """`claim`, after a look and a trial of the store. `ConflictError` says the look is outdated."""
+    present = catalog.root.stamp
+    catalog.begin_term(lambda stamp: spool.expect(stamp, present))
+    spool.confirm(catalog.root.stamp)
+
+
+def discord(name: str, spool: Spool, root: Root) -> tuple[str, str]:
+    """Why a spool of this volume does not continue the root, and what can be done."""
+    ours = age_of(spool.stamps[0]) if spool.stamps else None
+    theirs = age_of(root.stamp)
+    terms = [label.version >> TERM_SHIFT for label in spool.labels.values()]
+    term = ours[0] if ours else max(terms, default=0)
+    if root.term < term or (ours and theirs and theirs < ours):
+        return (
+            f"{name} is out of date: it has been put back to an earlier state",
+            "restore its latest state, or run nbdseq recover to see what going back would cost",
+        )
+    if ours and theirs and root.term == term and theirs > ours:
+        fact = f"this directory is out of date: it is an earlier copy of the one that used {name}"
+        return fact, "use that one, or run nbdseq recover to catch up"
+    fact = f"this directory is out of date: another one has taken over {name}"
+    if not ours or root.term == term:
+        fact += ", unless the bucket has been put back to an earlier state"
+    return fact, "run nbdseq recover to take it back"
+
+
 def rewrap(bucket: Bucket, spool: Spool, old: KeyFile, new: KeyFile) -> None:
     """Lock the data key with another key file. One PUT does it, so one of the two always works."""
     root, tag = read_root(bucket, old)
@@ -95,19 +121,18 @@ def rewrap(bucket: Bucket, spool: Spool, old: KeyFile, new: KeyFile) -> None:
         raise VolumeError(f"another server is writing to {bucket.name}") from None
 
 
+def _counts(key: str) -> bool:
+    """Not the prefix itself, which a console's "create folder" leaves, nor a forgotten probe."""
+    return bool(key) and not (Named.parse(key) and "/probe-" in key)
+
+
 def _refuse_stale(bucket: Bucket, spool: Spool, root: Root) -> None:
     if root.volume != spool.volume:
         raise VolumeError(f"{bucket.name} now holds another volume")
     if root.stamp not in spool.stamps:
-        raise VolumeError(
-            f"this directory is out of date: another one has taken over {bucket.name}; "
-            "run nbdseq recover to take it back"
-        )
+        raise VolumeError("; ".join(discord(bucket.name, spool, root)))
 
 
 def _begin_term(bucket: Bucket, spool: Spool, old: Root, condition: str) -> Catalog:
-    root = old.restamped(term=old.term + 1)
-    spool.expect(root.stamp, old.stamp)
-    tag = bucket.swap(ROOT_KEY, root.encode(), condition)
-    spool.confirm(root.stamp)
-    return Catalog(bucket, root, tag)
+    begin_term(spool, catalog := Catalog(bucket, old, condition))
+    return catalog

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 
 ROOT_KEY = "root"
 TERM_SHIFT = 40
-_STAMP_BYTES = 16
+_STAMP_RANDOM_BYTES = 10
 _MAGIC = b"NBDSEQS3"
 _PREFIX = struct.Struct("<8sQ")
 #: A root that lists features says it has this format, since the first release looks at no list.
@@ -40,7 +40,8 @@ class Root:
     segment_bytes: int
     segments: int
     term: int = 0
-    #: Random for each root. A spool knows the stamps of the roots that it continues.
+    #: Its term, its number in that term, and a random part. A spool knows the stamps of the roots
+    #: that it continues.
     stamp: str = ""
     table: int = 0
     table_salt: str = ""
@@ -82,10 +83,23 @@ class Root:
             raise damaged(name) from None
 
     def restamped(self, **changes: Any) -> "Root":
-        return dataclasses.replace(self, stamp=os.urandom(_STAMP_BYTES).hex(), **changes)
+        root = dataclasses.replace(self, **changes)
+        term, number = age_of(self.stamp) or (self.term, 0)
+        number = number + 1 if term == root.term else 0
+        stamp = f"{root.term:x}.{number:x}.{os.urandom(_STAMP_RANDOM_BYTES).hex()}"
+        return dataclasses.replace(root, stamp=stamp)
 
     def key(self, kind: str, number: int) -> str:
         return f"{self.volume}/{kind}-{number:016x}"
+
+
+def age_of(stamp: str) -> tuple[int, int] | None:
+    """A later root has the higher. None for a stamp of an earlier release, which is all random."""
+    try:
+        term, number, _ = stamp.split(".")
+        return int(term, 16), int(number, 16)
+    except ValueError:
+        return None
 
 
 def read_root(bucket: Bucket, key_file: KeyFile | None = None) -> tuple[Root, str]:

@@ -7,7 +7,7 @@ import pytest
 
 from nbdseq import Volume, VolumeError
 from tests.nbdseq.cli.running import command, refusal, succeeds
-from tests.released.releases import RELEASES, install
+from tests.released.releases import FIRST, install
 from tests.rigs.commands import run
 from tests.rigs.disks import loop_device, mounted, sparse_file
 from tests.rigs.needs import need_programs, need_root
@@ -101,7 +101,7 @@ def test_a_copy_without_its_data_does_not_take_the_originals(inside, name):
 
 def test_the_first_release_finds_the_right_file_in_a_copy(tmp_path):
     (tmp_path / "release").mkdir()
-    release = install(RELEASES["0.1.0"], tmp_path / "release")
+    release = install(FIRST, tmp_path / "release")
     path = create(tmp_path / "volume", "--data", tmp_path / "volume/disk.img", "--compression=off")
     copy, before = copy_of(path), files_in(path)
     with release.server(copy, "--data", copy / "disk.img") as server:
