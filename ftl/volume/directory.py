@@ -89,7 +89,9 @@ class VolumeDirectory:
 
     @property
     def name(self) -> str:
-        return Path(os.path.abspath(self.path)).name
+        path = Path(os.path.abspath(self.path))
+        # A server that has given up root may have no other way to it.
+        return (path.readlink() if path.parent == Path("/proc/self/fd") else path).name
 
     def data_path(self, data: str | None) -> Path:
         """Refuses the data of a directory that this one is a copy of, and what `admit` does."""
@@ -212,7 +214,9 @@ class VolumeDirectory:
         """For a writer that has the lock: record that the volume has moved or grown, if it has."""
         self.give(self.manifest_path)
         stored = self._read_stored()
-        at_home = stored.home is not None and same_file(Path(stored.home), self.path)
+        at_home = stored.home is not None and (
+            stored.home == os.path.realpath(self.path) or same_file(Path(stored.home), self.path)
+        )
         same = (stored.inside, stored.geometry) == (self._inside(manifest.data), manifest.geometry)
         if stored.home and not at_home:
             log.info("the volume was last used at %r, and is now at this place", stored.home)
