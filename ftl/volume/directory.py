@@ -39,7 +39,7 @@ class Manifest:
     geometry: Geometry
     #: Where the data is, if not in the directory's file `data`: an absolute path, or a bucket.
     data: str | None
-    #: Where the directory was when it was last written to. The first release did not say.
+    #: Where the directory was when it was last written to. Older code did not say.
     home: str | None = None
     #: The way from the directory to data inside it. It overrules `data`.
     inside: str | None = None
@@ -194,7 +194,7 @@ class VolumeDirectory:
             self.cache_path.unlink()
         data, inside = manifest.data, self._inside(manifest.data)
         if inside:
-            # The first release knows only `data`. A link takes it to the right file in a copy too.
+            # Older code knows only `data`. A link takes it to the right file in a copy too.
             with suppress(OSError):
                 self.own_data_path.symlink_to(inside)
             linked = same_file(self.own_data_path, self.path / inside)
@@ -258,7 +258,7 @@ class VolumeDirectory:
             )
 
     def find_inside(self, path: Path) -> Path | None:
-        """The way to a file that the first release named by its absolute path, if it was inside
+        """The way to a file that older code named by its absolute path, if it was inside
         the directory, which may since have been moved or copied."""
         if inside := within(self.path, path):
             return inside

@@ -4,7 +4,6 @@ data. It is empty, or a copy of a disk image. Overwrites nothing unless forced."
 import argparse
 import os
 import shlex
-import shutil
 import sys
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
@@ -15,12 +14,12 @@ from ftl.core.errors import VolumeError
 from ftl.core.units import MIB, SECTOR_BYTES, format_size, round_up
 from ftl.devices.file import FileDevice
 from ftl.devices.medium import medium_of
-from ftl.devices.s3.settings import Location
 from ftl.format.codecs import COMPRESSIONS
 from ftl.format.geometry import MIN_SIZE_BYTES, is_flash
 from ftl.volume.create_options import DEFAULT_COMPRESSION, largest_size
 from ftl.volume.creation import create_volume
 from ftl.volume.directory import VolumeDirectory
+from ftl.volume.outlook import shortfall
 from ftl.volume.places import same_file
 from nbdseq.cli import arguments as types
 from nbdseq.cli import cache_options, s3_options, shape
@@ -102,8 +101,9 @@ def create(arguments: argparse.Namespace, *, force: bool, image: Image | None = 
     )
     if cache:
         cache_options.add_to_new(arguments, cache, force=force)
-    if not Location.parse(manifest.data):
-        warn_if_short_of_room(VolumeDirectory(arguments.volume).data_path(manifest.data))
+    # The file is sparse, so its disk would otherwise tell only once it is full.
+    if lack := shortfall(VolumeDirectory(arguments.volume)):
+        print(f"nbdseq: warning: {types.printable(str(lack))}", file=sys.stderr)
 
 
 def has_size(arguments: argparse.Namespace) -> bool:
@@ -167,21 +167,6 @@ def _size_that_fills(arguments: argparse.Namespace) -> int:
     return largest_size(
         device_bytes, lambda size: shape.settings(arguments, size).on_host(reported)
     )
-
-
-def warn_if_short_of_room(data: Path) -> None:
-    """The file is sparse, so its disk would otherwise tell only once it is full."""
-    with suppress(OSError):
-        status, disk = data.stat(), shutil.disk_usage(data)
-        needed = status.st_size - status.st_blocks * 512
-        # A file system that does not count its space reports a total of 0.
-        if data.is_file() and disk.total and needed > disk.free:
-            print(
-                f"nbdseq: warning: {types.printable(str(data))} can grow to "
-                f"{format_size(status.st_size)}, but its disk has only {format_size(disk.free)} "
-                "free; writes will fail when the disk is full",
-                file=sys.stderr,
-            )
 
 
 def run(arguments: argparse.Namespace) -> int:

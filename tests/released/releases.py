@@ -18,7 +18,6 @@ COMMITS = (
 #: It knows no compression, growth, snapshots or encryption.
 FIRST = COMMITS[0]
 LATEST = COMMITS[-1]
-RELEASES = {"0.1.0": FIRST}
 CHECKOUT = Path(__file__).parents[2]
 _LAUNCH = Path(__file__).with_name("launch.py")
 

@@ -29,7 +29,7 @@ TERM_SHIFT = 40
 _STAMP_RANDOM_BYTES = 10
 _MAGIC = b"NBDSEQS3"
 _PREFIX = struct.Struct("<8sQ")
-#: A root that lists features says it has this format, since the first release looks at no list.
+#: A root that lists features says it has this format, since older code looks at no list.
 _FORMAT_WITH_FEATURES = 2
 _ENCRYPTION = "encryption"
 

@@ -33,7 +33,7 @@ def create(path, *options):
 
 
 def as_first_released(path, data):
-    """Make the directory what 0.1.0 would have left."""
+    """Make the directory what db21514 would have left."""
     fields = json.loads((path / "volume.json").read_text())
     fields = {key: fields[key] for key in ("format", "id", "geometry")} | {"data": str(data)}
     (path / "volume.json").write_text(json.dumps(fields))
