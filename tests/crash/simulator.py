@@ -80,6 +80,9 @@ class Run:
         if self._kind.ballast:
             machine.fill_around_the_windows()
         client = Client(machine)
+        for _ in range(3 * bool(self._kind.damage)):
+            client.grow()
+            client.drain()
         if self._random.random() < 0.85 or self._kind.fills_up or self._kind.as_shipped:
             client.fill()
             for _ in range(self._kind.snapshots and self._random.randint(1, 3)):

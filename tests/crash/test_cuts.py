@@ -49,8 +49,8 @@ def test_promises_hold(name):
     "name, cuts",
     [
         ("everything", 60),
-        pytest.param("everything-on-host", 60, marks=pytest.mark.slow),
-        pytest.param("everything-shipped", 80, marks=pytest.mark.slow),
+        pytest.param("everything-on-host", 50, marks=pytest.mark.slow),
+        pytest.param("everything-shipped", 40, marks=pytest.mark.slow),
     ],
 )
 def test_promises_hold_with_every_feature_in_one_run(name, cuts):

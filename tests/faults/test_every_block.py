@@ -99,6 +99,28 @@ def test_nor_does_it_after_a_rollback_or_a_crash(what, ending, cut):
     damage_in_turn(1, ending, cut, what, 10)
 
 
+def test_a_digest_that_leaves_out_the_snapshots_does_not_vouch_for_them():
+    """Nor may a damaged summary hide the deletion, which is the last flush and lies behind it."""
+    machine = Machine(KINDS["everything"], 0)
+    machine.open(compression="off")
+    snapshots, spawn = machine.engine.snapshots, machine.runtime.spawn
+    for name in ("doomed", "kept", None):
+        machine.write(0, machine.random.randbytes(BLOCK))
+        machine.flush()
+        if name:
+            machine.wait(spawn(snapshots.create(name)))
+    machine.wait(spawn(snapshots.delete("doomed")))
+    right = damage.contents(machine)
+    for cut in (KILL_AND_RECOVER, DIRECTORY_LOST):
+        for address in set(damage.places(machine)["summary"]) - unvouched(machine):
+            wreck = machine.after(cut, 0)
+            wreck.disks["data"].blocks[address] = ZEROES
+            losses, _ = damage.recover(wreck, verify=True)
+            wreck.open()
+            if not damage.may_be_older(machine, "summary", cut, losses):
+                assert damage.contents(wreck) == right, (cut.name, address)
+
+
 def test_a_segment_is_mended_though_part_of_it_was_read_before_its_damaged_summary():
     """The cleaner reads that part again, and must not move its blocks twice."""
     machine = Machine(KINDS["everything-shipped"], 0)

@@ -95,17 +95,29 @@ class Rebuild:
         """The map already has the appends up to `after`. Returns whether it is proved right."""
         with SpooledTemporaryFile(64 * MIB) as file:
             summaries = _Summaries(file, self._scanner.volume_id)
-            extras = self._survey(summaries, _SALVAGE_REACH_SEGMENTS, progress)
-            extras += filter(None, map(self._scanner.accept, copies.summaries()))
+            strays = self._survey(summaries, _SALVAGE_REACH_SEGMENTS, progress)
+            copied = list(filter(None, map(self._scanner.accept, copies.summaries())))
             for sequence in (after, synced):
                 self._note_synced(sequence)
-            for summary in extras:
+            for summary in copied:
                 self._note_synced(summary.durable)
-            for summary in extras:
+            for summary in self._behind_damage(strays):
+                summaries.add(summary)
+            for summary in copied:
                 if self._is_synced(summary.sequence):
                     summaries.add(summary)
             trims = [t for t in copies.trims() if t.after >= after and self._is_synced(t.after + 1)]
             return self._apply(summaries, deque(trims), after, 0)
+
+    def _behind_damage(self, strays: list[Summary]) -> Iterator[Summary]:
+        """Those that no torn write can have cut off. Nothing knows the last flush to be synced,
+        but it counts if all before it was, or if it goes on from one that counts."""
+        end = None
+        for each in strays:
+            follows = end == (each.address, each.generation) or each.durable + 1 == each.sequence
+            if follows or self._is_synced(each.sequence):
+                end = each.address + each.length, each.generation
+                yield each
 
     def _note_synced(self, sequence: int) -> None:
         epoch = sequence >> EPOCH_SHIFT
