@@ -24,7 +24,7 @@ from ftl.volume.create_options import CreateOptions
 from ftl.volume.directory import Manifest, VolumeDirectory
 from ftl.volume.opening import OpenVolume
 from ftl.volume.places import within
-from ftl.volume.reserving import take_reserves
+from ftl.volume.reserving import reserve_for_map
 from ftl.volume.targets import create_device, open_device
 from wal.lmdb_store import LmdbStore
 
@@ -104,7 +104,7 @@ def create_volume(
             device.finish()
         with directory.staging(geometry, read_only=False):
             # The map's alone: the data's is large, and nothing is staged before the first opening.
-            take_reserves(directory.map_path, directory.path, geometry)
+            reserve_for_map(directory.map_path)
             directory.write_manifest(manifest)
         on_failure.pop_all()
     return manifest

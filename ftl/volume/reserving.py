@@ -149,10 +149,7 @@ def has_reserve(data_path: Path, geometry: Geometry) -> bool:
     return geometry.layout != DIRECT and data_path.is_file()
 
 
-def take_reserves(map_path: Path, data_path: Path, geometry: Geometry) -> None:
+def reserve_for_map(path: Path) -> None:
     """For a new volume, whose disk may be full by the time that it is first opened."""
-    with closing(ReservingStore(map_path)) as store:
+    with closing(ReservingStore(path)) as store:
         store.keep_reserve()
-    if has_reserve(data_path, geometry):
-        with closing(ReservingFile(data_path, geometry)) as file:
-            file.keep_reserve()

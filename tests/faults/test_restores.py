@@ -119,7 +119,7 @@ def test_a_nameless_device_that_fell_behind_its_map_has_errors_for_what_it_lacks
     copy = files.data.read_bytes()
     runtime.wait(volume.engine.write(98 * BLOCK, b"x" * 4 * BLOCK))
     runtime.wait(volume.engine.flush())
-    runtime.wait(runtime.spawn(volume.engine.commits.commit()))
+    runtime.wait(runtime.spawn(volume.translating.commits.commit()))
     volume.abandon()
     files.data.write_bytes(copy)
     assert_refused(files, "lost pages")

@@ -106,6 +106,14 @@ def test_a_killed_server_starts_again_with_what_it_had_acknowledged(disk, option
             succeeds("check", path)
 
 
+def test_a_volume_that_was_never_opened_takes_writes_where_its_data_has_room(disk):
+    succeeds("create", path := disk / "volume", "--size", SIZE_BYTES, *PREALLOCATED)
+    with filled_up(disk):
+        with Volume.open(path) as volume:
+            volume.write(0, OLD)
+        assert head(path) == OLD
+
+
 def write_until_refused(write, most=1024):
     """Returns how many of the volume's MiB hold what `piece` says."""
     with pytest.raises((Refused, OSError)) as refused:
