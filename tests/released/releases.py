@@ -32,8 +32,10 @@ class Code:
     def _prefix(self):
         return (sys.executable, "-I", _LAUNCH, self.tree)
 
-    def python(self, *arguments, **options):
-        return run(*self._prefix, sys.executable, *arguments, **options)
+    def python(self, *arguments, prefix=(), **options):
+        # The servers that it starts run the same source.
+        prefix = (*prefix, "env", f"PYTHONPATH={self.tree}", "PYTHONSAFEPATH=1")
+        return run(*prefix, *self._prefix, sys.executable, *arguments, **options)
 
     def nbdseq(self, *arguments, **options):
         return self.python("-m", "nbdseq", *arguments, **options)
