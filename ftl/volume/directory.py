@@ -11,16 +11,15 @@ import mmap
 import os
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
-from dataclasses import dataclass
 from pathlib import Path
 
 from ftl.core.errors import DamageError, VolumeError
 from ftl.core.paths import sync_descriptor, sync_directory, sync_names
-from ftl.core.version import FORMAT_VERSION, refuse_newer_format
 from ftl.devices import descriptors
 from ftl.devices.s3.settings import Location
 from ftl.format.geometry import Geometry
 from ftl.volume import staging_file
+from ftl.volume.manifest import Manifest as Manifest
 from ftl.volume.owner import Owner
 from ftl.volume.places import same_file, splits, within
 
@@ -31,42 +30,6 @@ _RESERVED_PREFIXES = ("volume.json", "cache.json", "map.lmdb")
 
 class InUseError(VolumeError):
     """Another process has the volume open."""
-
-
-@dataclass(frozen=True)
-class Manifest:
-    volume_id: bytes
-    geometry: Geometry
-    #: Where the data is, if not in the directory's file `data`: an absolute path, or a bucket.
-    data: str | None
-    #: Where the directory was when it was last written to. Older code did not say.
-    home: str | None = None
-    #: The way from the directory to data inside it. It overrules `data`.
-    inside: str | None = None
-
-    def encode(self) -> bytes:
-        fields = {
-            "format": FORMAT_VERSION,
-            "id": self.volume_id.hex(),
-            "data": self.data,
-            "inside": self.inside,
-            "home": self.home,
-            **self.geometry.encode(),
-        }
-        return json.dumps(fields, indent=2).encode() + b"\n"
-
-    @classmethod
-    def decode(cls, text: bytes) -> "Manifest":
-        try:
-            fields = json.loads(text)
-            refuse_newer_format(fields["format"])
-            data, home, inside = places = fields["data"], fields.get("home"), fields.get("inside")
-            if any(not isinstance(each, str | None) or "\0" in (each or "") for each in places):
-                raise TypeError("a place is not text")
-            geometry = Geometry.decode(fields)
-            return cls(bytes.fromhex(fields["id"]), geometry, data, home, inside)
-        except (ValueError, TypeError, KeyError, AttributeError, RecursionError):
-            raise DamageError("volume.json is damaged") from None
 
 
 class VolumeDirectory:
@@ -290,11 +253,12 @@ class VolumeDirectory:
         if owner := self._owner():
             owner.admit(path, self.path, opened)
 
-    def is_lent(self, path: Path) -> bool:
-        """Whether root is to use a block device that the owner of the volume does not own. It must
-        then hold this very volume's data or cache, or else be named by root."""
-        owner = self._owner()
-        return owner is not None and path.is_block_device() and path.stat().st_uid != owner.user
+    def is_lent(self, place: Path | Location) -> bool:
+        """Whether root is to use a block device or a bucket that the volume's owner may have no
+        right to. It must then hold this very volume's data or cache, or else be named by root."""
+        if not (owner := self._owner()) or isinstance(place, Location):
+            return owner is not None
+        return place.is_block_device() and place.stat().st_uid != owner.user
 
     def give(self, path: Path) -> None:
         """As root, hand a file directly in the directory to the volume's owner."""

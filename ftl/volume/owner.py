@@ -25,10 +25,6 @@ from ftl.volume.places import same_file
 _CANNOT_CHANGE = (errno.EPERM, errno.EINVAL, errno.EOPNOTSUPP, errno.ENOSYS)
 
 
-class ForeignFileError(VolumeError):
-    """Root has been led to a file that the volume's owner has no right to."""
-
-
 @dataclass(frozen=True)
 class Owner:
     user: int
@@ -120,10 +116,8 @@ class Owner:
         wanted = 0o060 if status.st_gid in groups else 0o006
         return status.st_mode & wanted == wanted
 
-    def _refusal(self, path: Path, reason: str) -> "ForeignFileError":
-        return ForeignFileError(
-            f"root will not use {path} for a volume of user {self.user}: {reason}"
-        )
+    def _refusal(self, path: Path, reason: str) -> VolumeError:
+        return VolumeError(f"root will not use {path} for a volume of user {self.user}: {reason}")
 
     def _take(self, file: int | str) -> None:
         try:

@@ -42,8 +42,15 @@ def recover_volume(
         from ftl.volume.takeover import Takeover
 
         def rebuild(remote: Device, request: Request) -> list[str]:
+            superblocks = _finished(Superblocks.read(remote))
+            if (
+                not named
+                and directory.is_lent(location)
+                and superblocks.current.volume_id != old_id
+            ):
+                raise _not_own(location)
             # It does not verify, which would download every block.
-            return _rebuild(directory, data, remote, _finished(Superblocks.read(remote)), request)
+            return _rebuild(directory, data, remote, superblocks, request)
 
         old_id = old.volume_id if old else None
         is_ahead = partial(_may_be_ahead, directory, old_id)
@@ -90,9 +97,13 @@ def _refuse_unless_own(path: Path, manifest: Manifest | None) -> None:
     with suppress(DamageError), closing(open_device(path, None, read_only=True)) as device:
         if manifest and Superblocks.read(device).current.volume_id == manifest.volume_id:
             return
-    raise VolumeError(
-        f"{path} does not hold this volume's data, so root will not write to it for another user; "
-        "if it is the right device, name it with --data"
+    raise _not_own(path)
+
+
+def _not_own(place: Path | Location) -> VolumeError:
+    return VolumeError(
+        f"{place} does not hold this volume's data, so root will not write to it for another user; "
+        "if it is the right place, name it with --data"
     )
 
 

@@ -16,7 +16,8 @@ def text_of(secret: bytes) -> bytes:
         except UnicodeDecodeError:
             continue
         if not _NOT_TEXT.search(text):
-            lines = (line.strip() for line in re.split("[\r\n]", text))
+            # Text that is copied from a web page may have no-break spaces.
+            lines = (line.strip().replace("\xa0", " ") for line in re.split("[\r\n]", text))
             return unicodedata.normalize("NFC", "\n".join(filter(None, lines))).encode()
     return secret
 

@@ -97,6 +97,14 @@ def test_nor_is_a_link_in_place_of_the_spool(tmp_path):
     assert state(elsewhere) == before
 
 
+def test_a_bucket_of_roots_that_the_volume_names_is_not_taken_over(tmp_path, path):
+    with moto_bucket() as bucket:
+        succeeds("create", tmp_path / "roots", *SMALL, "--data", bucket.data)
+        edit(path / "volume.json", data=bucket.data)
+        assert "name it with --data" in refusal("recover", path, "--force")
+        succeeds("check", tmp_path / "roots")
+
+
 @pytest.mark.parametrize("way", ["absolute", "upwards", "linked directory"])
 @pytest.mark.parametrize("name", ["data", "cache"])
 def test_a_file_of_roots_that_the_volume_names_is_left_alone(path, name, way):

@@ -22,6 +22,7 @@ USUAL = [
     f"\ufeff{TEXT}\r\n".encode("utf-16-le"),
 ]
 RARE = [
+    TEXT.replace(" ", "\xa0").encode(),
     f"\n  {TEXT}\t\n\n".encode(),
     f"{TEXT}\r".encode("cp1252"),
     f"\ufeff{TEXT}".encode("utf-16-be"),
