@@ -48,7 +48,8 @@ from nbdseq.server import Limits, Server
 log = logging.getLogger(__name__)
 
 HELP = "serve a volume over NBD"
-_CACHE_OPTION = re.compile("(drop_)?cache")
+#: The options that change a volume that exists.
+_REMEMBERED = re.compile("(drop_)?cache|compression")
 _PR_SET_IO_FLUSHER = 57
 _STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT)
 #: These would kill the process. One that it was started to ignore, as by nohup, stays ignored.
@@ -125,8 +126,8 @@ def _create_or_compare(arguments: argparse.Namespace, endpoints: Endpoints) -> b
     directory = VolumeDirectory(path := arguments.volume)
     if directory.manifest_path.exists():
         agreement.check_manifest(arguments, directory)
-        if any(value for name, value in vars(arguments).items() if _CACHE_OPTION.match(name)):
-            # A start that fails for want of a port must leave the cache as it was.
+        if any(value for name, value in vars(arguments).items() if _REMEMBERED.match(name)):
+            # A start that fails for want of a port must leave the volume as it was.
             endpoints.claim_outside(path)
         cache_options.apply(arguments)
     elif create.has_size(arguments):

@@ -93,12 +93,13 @@ def test_a_disk_too_small_for_the_volume_is_pointed_out(tmp_path):
         assert "its disk has only" in server.log()
 
 
-def test_a_start_without_a_port_keeps_the_cache(tmp_path):
+@pytest.mark.parametrize("change", ["--drop-cache", "--compression=lz4"])
+def test_a_start_without_a_port_changes_nothing(tmp_path, change):
     path, cache = tmp_path / "volume", tmp_path / "cache"
     succeeds("create", path, "--size", "16M", "--cache", cache, "--cache-size", "16M")
     before = contents(path)
     with socket.create_server(("127.0.0.1", 0)) as other:
-        assert "in use" in refusal("serve", path, "--drop-cache", "--port", other.getsockname()[1])
+        assert "in use" in refusal("serve", path, change, "--port", other.getsockname()[1])
     assert cache.exists() and contents(path) == before
 
 
