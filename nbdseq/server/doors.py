@@ -56,9 +56,13 @@ def connect(
     """A blocking socket, or None if nobody listens. `seconds` is for getting in."""
     with suppress(OSError), _opened(volume) as directory:
         for path in _places(directory, name):
-            with suppress(OSError), socket.socket(socket.AF_UNIX, kind) as ours:
+            with suppress(OSError), ExitStack() as held:
+                door = held.enter_context(_opened(path, os.O_NOFOLLOW))
+                if _may_lead_astray(os.fstat(door), os.fstat(directory)):
+                    continue
+                ours = held.enter_context(socket.socket(socket.AF_UNIX, kind))
                 ours.settimeout(seconds)
-                ours.connect(str(path))
+                ours.connect(str(_through(door)))
                 ours.settimeout(None)
                 return ours.dup()
     return None
@@ -107,6 +111,11 @@ def _places(directory: int, name: str) -> Iterator[Path]:
                     yield path
 
 
+def _may_lead_astray(door: os.stat_result, volume: os.stat_result) -> bool:
+    """A link could take root to another user's server. A copy made of links must do no harm."""
+    return not stat.S_ISSOCK(door.st_mode) or (door.st_nlink > 1 and door.st_uid != volume.st_uid)
+
+
 def _is_trusted(door: os.stat_result, volume: os.stat_result) -> bool:
     return (
         stat.S_ISSOCK(door.st_mode)
@@ -123,8 +132,8 @@ def _prefix(volume: os.stat_result, name: str) -> str:
     return f"nbdseq-{volume.st_dev:x}-{volume.st_ino:x}-{name}-"
 
 
-def _through(directory: int) -> Path:
-    return Path(f"/proc/self/fd/{directory}")
+def _through(descriptor: int) -> Path:
+    return Path(f"/proc/self/fd/{descriptor}")
 
 
 def _unlink(path: Path) -> None:
@@ -133,8 +142,8 @@ def _unlink(path: Path) -> None:
 
 
 @contextmanager
-def _opened(directory: Path) -> Iterator[int]:
-    descriptor = os.open(directory, os.O_PATH | os.O_DIRECTORY)
+def _opened(path: Path, flags: int = os.O_DIRECTORY) -> Iterator[int]:
+    descriptor = os.open(path, os.O_PATH | flags)
     try:
         yield descriptor
     finally:

@@ -72,3 +72,13 @@ def test_root_makes_a_door_for_the_volumes_owner(volume, annex):
     os.chown(volume, STRANGER, STRANGER)
     with closing(doors.Door(volume, NAME)):
         assert next(annex.iterdir()).stat().st_uid == STRANGER
+
+
+@pytest.mark.parametrize("link", [os.symlink, os.link])
+def test_no_link_leads_to_another_users_door(tmp_path, link):
+    need_root()
+    (theirs := tmp_path / "theirs").mkdir()
+    os.chown(theirs, STRANGER, STRANGER)
+    with closing(doors.Door(tmp_path, NAME)):
+        link(tmp_path / NAME, theirs / NAME)
+        assert answers(tmp_path) and not answers(theirs)
