@@ -60,7 +60,7 @@ def is_whole(path, *arguments):
     ("data", "power"),
     [
         ("inside", False),
-        ("outside", True),
+        pytest.param("outside", True, marks=pytest.mark.slow),
         pytest.param("direct", True, marks=pytest.mark.slow),
         pytest.param("device", False, marks=pytest.mark.slow),
         pytest.param("bucket", False, marks=pytest.mark.slow),

@@ -14,8 +14,9 @@ from typing import Any
 from urllib.parse import urlsplit
 
 import boto3
-from botocore import exceptions, handlers
+from botocore import exceptions, handlers, loaders
 from botocore.config import Config
+from botocore.session import get_session
 
 from ftl.core.errors import VolumeError
 from ftl.devices.s3.settings import Location, S3Settings
@@ -36,6 +37,8 @@ _TRANSIENT_STATUSES = {408, 429}
 _TRANSIENT_CODES = {"RequestTimeout", "IncompleteBody", "BadDigest", "XAmzContentSHA256Mismatch"}
 _WRONG_REGION_CODES = {"AuthorizationHeaderMalformed", "PermanentRedirect", "InvalidRegion"}
 _NO_CREDENTIALS = "there are no credentials; set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY"
+#: Parsing the description of S3 is most of what a client costs, and a command may make several.
+_DESCRIPTIONS = loaders.create_loader()
 
 
 class BotoStore(ObjectStore):
@@ -57,8 +60,11 @@ class BotoStore(ObjectStore):
             response_checksum_validation="when_required",
         )
         try:
+            (core := get_session()).register_component("data_loader", _DESCRIPTIONS)
             # Other AWS tools prefer this variable, and boto3 knows only AWS_DEFAULT_REGION.
-            session = boto3.Session(region_name=os.environ.get("AWS_REGION") or None)
+            session = boto3.Session(
+                region_name=os.environ.get("AWS_REGION") or None, botocore_session=core
+            )
             self._client = session.client("s3", config=config)
             self._host = _host_of(self._client.meta.endpoint_url)
         except exceptions.PartialCredentialsError:

@@ -80,6 +80,7 @@ def test_a_link_to_a_file_of_roots_is_not_followed(path, name, link):
     assert state(elsewhere) == before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FILES)
 def test_a_link_to_nothing_makes_no_file(path, name):
     (path / name).unlink()
