@@ -219,6 +219,7 @@ class Run:
 def _features(machine):
     has = {
         "with snapshots": machine.promises.by_name,
+        "after cleaning": machine.engine and machine.engine.counters.cleaned_segments,
         "after growth": machine.size_bytes > machine.geometry.size_bytes,
         "after damage": any(event.startswith("damage") for event in machine.history),
     }
