@@ -26,6 +26,7 @@ from nbdseq.cli import (
     agreement,
     cache_options,
     create,
+    demotion,
     listening,
     provisions,
     s3_options,
@@ -95,7 +96,8 @@ def run(arguments: argparse.Namespace) -> int:
             os.dup2(sys.stderr.fileno(), sys.stdout.fileno())
         reporter.created = _create_or_compare(arguments, endpoints)
         runtime = ThreadRuntime()
-        volume = OpenVolume(arguments.volume, runtime, options, s3)
+        with demotion.opening(arguments, endpoints, wanted=reporter.started_by_keeper):
+            volume = OpenVolume(arguments.volume, runtime, options, s3)
         try:
             with reporter.closing(volume):
                 agreement.check_flash(arguments, volume)
