@@ -16,7 +16,7 @@ from ftl.core.errors import VolumeError
 from ftl.core.units import MIB, format_size
 from ftl.volume.directory import VolumeDirectory
 from nbdseq.cli import arguments as types
-from nbdseq.cli import attach
+from nbdseq.cli import attach, systemd
 from nbdseq.control.caller import perform
 from nbdseq.control.overlay import SEAL_OVERLAY
 from nbdseq.host import filesystems, options
@@ -61,7 +61,7 @@ def run(arguments: argparse.Namespace) -> int:
 
     point = os.path.realpath(arguments.directory)
     asked = options.parse(arguments.options or [])
-    with attach.turn(arguments) as (volume, place):
+    with attach.turn(arguments) as (volume, place), systemd.mount_unit(place):
         path, snapshot = attach.split(volume)
         if "rw" in asked and (snapshot or arguments.read_only):
             rival = "a snapshot, which is read-only" if snapshot else "--read-only"

@@ -1,14 +1,23 @@
-"""systemd's two protocols: a socket that it has opened for the service, and word of its state."""
+"""systemd's two protocols: a socket that it has opened for the service, and word of its state.
+Also what `mount` does for its own unit."""
 
 import logging
 import os
 import socket
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING
 
 from ftl.core.errors import VolumeError
+
+if TYPE_CHECKING:
+    from nbdseq.host.record import RunDirectory
 
 log = logging.getLogger(__name__)
 
 _FIRST_DESCRIPTOR = 3
+#: Set by nbdseq-mount@.service.
+_UNIT_VARIABLE = "_NBDSEQ_UNIT"
 
 
 def activation_socket() -> socket.socket | None:
@@ -42,3 +51,28 @@ def notify(*assignments: str) -> None:
             connection.sendto("\n".join(assignments).encode(), address)
     except OSError as error:
         log.warning("cannot notify systemd: %s", error.strerror or error)
+
+
+def is_mount_unit() -> bool:
+    return _UNIT_VARIABLE in os.environ
+
+
+@contextmanager
+def mount_unit(place: "RunDirectory") -> Iterator[None]:
+    """Around mounting, during a turn. The unit then lasts as long as the keeper's guard does, and
+    when it is started again, it first releases a device that has failed."""
+    if not is_mount_unit():
+        yield
+        return
+    from nbdseq.host import attachment, mounts, succession
+
+    if (record := attachment.current(place)) and attachment.trouble(place, record):
+        try:
+            attachment.release(place, record, unmount=True)
+        except mounts.BusyError:
+            raise
+        except VolumeError as error:
+            log.error("%s", error)
+    yield
+    place.remember("unit", True)
+    notify(f"MAINPID={succession.lasting_pid(place)}", "READY=1")

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ftl.core.errors import VolumeError
-from nbdseq.cli import attach
+from nbdseq.cli import attach, systemd
 
 if TYPE_CHECKING:
     from nbdseq.host.record import Record
@@ -51,6 +51,9 @@ def run(arguments: argparse.Namespace) -> int:
             if time.monotonic() >= deadline:
                 raise
             time.sleep(0.5)
+    if systemd.is_mount_unit():
+        # It has been released by hand. A failure here would have the unit mount it again.
+        return 0
     advice = next(filter(None, (_advice(record, point, source) for _, record in records)), "")
     raise VolumeError(f"nbdseq mount has mounted nothing on {point}{advice}")
 

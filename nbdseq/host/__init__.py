@@ -5,11 +5,16 @@ The kernel talks to the server directly. A keeper process only watches, and mend
 attachment, record   what the commands do, and what they remember under /run
 filesystems, mounts  making and mounting a file system; unmounting, and who is in the way
 programs             running the system's programs
-keeper, servers      the keeper's loop, and the servers that it starts or hears from
+keeping, keeper      the keeper's program, and its loop
+servers, standing    the servers that it starts or hears from, and when it stands in for one
+guard, shelf         who starts a new keeper after a kill, and where that finds what the last knew
+succession           starting, reviving and ending a keeper, as a command does it
+leftovers            the device and the server of a record, when no keeper sees to them
 snapshot_keeper      the same for the read-only device of a snapshot
 freezing             holding a file system still while a snapshot is taken
 custody              whether a new server still has every write that the last one acknowledged
 kernel, loop         the device: Linux's NBD driver, or nbdfuse under a loop device
+netlink              requests to that driver
 line, reporter       messages between a server and the keeper, and the server's end of them
 contents             what a volume holds, as far as attaching depends on it
 

@@ -8,11 +8,14 @@ machine's boot, so the page cache has lost nothing.
 
 import errno
 import os
+import stat
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 from ftl.core.errors import VolumeError
 from nbdseq.host.line import Report, Stamp, storage_paths, take_stamp
+from nbdseq.host.shelf import Parcel
 
 _MEDDLED = "the volume was opened, restored or recovered by another program while it had no server"
 
@@ -22,7 +25,9 @@ class BrokenError(VolumeError):
 
 
 class Custody:
-    def __init__(self, volume: Path, first: Report) -> None:
+    def __init__(
+        self, volume: Path, first: Report, files: dict[Path, list[int]] | None = None
+    ) -> None:
         self._volume = volume
         self._first = first
         #: The superblock is at this epoch, or at up to `_unreported` more.
@@ -31,14 +36,28 @@ class Custody:
         self._stamp: Stamp | None = None
         # Linux reports a failed write-back once to each open file. These hear of one that a server
         # was told of and could not pass on. They also keep their inodes from being used again.
-        self._files: dict[Path, int] = {}
-        for path in storage_paths(volume).values():
-            with suppress(FileNotFoundError):
-                self._files[path] = os.open(path, os.O_RDONLY | os.O_NONBLOCK)
+        self._files = _open_files(volume) if files is None else files
+
+    def pack(self, parcel: Parcel) -> dict[str, Any]:
+        files = {str(path): list(map(parcel.add, held)) for path, held in self._files.items()}
+        known = {"epoch": self._epoch, "unreported": self._unreported, "stamp": self._stamp}
+        return {"first": vars(self._first), "files": files, **known}
+
+    @classmethod
+    def unpack(cls, volume: Path, state: dict[str, Any], parcel: Parcel) -> "Custody":
+        files = {
+            Path(path): [parcel.descriptors[place] for place in places]
+            for path, places in state["files"].items()
+        }
+        custody = cls(volume, Report.of(state["first"]), files)
+        custody._epoch, custody._unreported = state["epoch"], state["unreported"]
+        custody._stamp = state["stamp"]
+        return custody
 
     def close(self) -> None:
         while self._files:
-            os.close(self._files.popitem()[1])
+            for descriptor in self._files.popitem()[1]:
+                os.close(descriptor)
 
     def admit(self, report: Report) -> None:
         """A server has opened the volume, and every earlier one has been seen off."""
@@ -79,7 +98,7 @@ class Custody:
             raise BrokenError(_MEDDLED)
 
     def _check_files(self) -> None:
-        for path, descriptor in self._files.items():
+        for path, (descriptor, *_) in self._files.items():
             try:
                 if not os.path.samestat(path.stat(), os.fstat(descriptor)):
                     raise BrokenError(f"{path} was replaced")
@@ -87,11 +106,28 @@ class Custody:
                 raise BrokenError(f"{path} is gone: {error.strerror}") from None
 
     def _check_write_back(self) -> None:
-        for path, descriptor in self._files.items() if not self._first.read_only else ():
+        for path, held in self._files.items() if not self._first.read_only else ():
             try:
-                os.fdatasync(descriptor)
+                for descriptor in held:
+                    os.fdatasync(descriptor)
             except OSError as error:
                 if error.errno != errno.EINVAL:
                     raise BrokenError(
                         f"writes to {path} may have been lost: {error.strerror}"
                     ) from None
+
+
+def _open_files(volume: Path) -> dict[Path, list[int]]:
+    """Each twice: a keeper may be killed just as it is told, and the next must be told again."""
+    files = {}
+    for path in storage_paths(volume).values():
+        with suppress(FileNotFoundError):
+            # The owner could have linked it to a device that opening sets off, such as a watchdog.
+            found = os.open(path, os.O_PATH)
+            try:
+                if stat.S_IFMT(os.fstat(found).st_mode) in (stat.S_IFREG, stat.S_IFBLK):
+                    again = f"/proc/self/fd/{found}"
+                    files[path] = [os.open(again, os.O_RDONLY | os.O_NONBLOCK) for _ in range(2)]
+            finally:
+                os.close(found)
+    return files

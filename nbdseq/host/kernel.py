@@ -10,17 +10,14 @@ import socket
 import struct
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from pyroute2.netlink import NETLINK_GENERIC, NLM_F_ACK, NLM_F_REQUEST, SOL_NETLINK, genlmsg, nla
-from pyroute2.netlink.exceptions import NetlinkError
-from pyroute2.netlink.generic import GenericNetlinkSocket
-
-from ftl.core.errors import VolumeError
 from ftl.core.units import MIB
-from nbdseq.host import programs
 from nbdseq.host.custody import BrokenError
 from nbdseq.protocol import constants as nbd
+
+if TYPE_CHECKING:
+    from nbdseq.host.netlink import Driver
 
 #: How long the driver holds requests back. The keeper gives up before that.
 HOLD_SECONDS = 15 * 60
@@ -29,79 +26,15 @@ HOLD_SECONDS = 15 * 60
 _RESEND_MILLISECONDS, _USUAL_MILLISECONDS = 10_000, 30_000
 _HANDSHAKE_SECONDS = 60
 _SEND_BUFFER_BYTES = 2 * MIB
-_CONNECT, _DISCONNECT, _RECONFIGURE = 1, 2, 3
-_ADD_MEMBERSHIP = 1
-
-
-class _Message(genlmsg):  # type: ignore[misc]
-    """As in linux/nbd-netlink.h."""
-
-    nla_map = (
-        ("UNSPEC", "none"),
-        ("INDEX", "uint32"),
-        ("SIZE_BYTES", "uint64"),
-        ("BLOCK_SIZE_BYTES", "uint64"),
-        ("TIMEOUT", "uint64"),
-        ("SERVER_FLAGS", "uint64"),
-        ("CLIENT_FLAGS", "uint64"),
-        ("SOCKETS", "sockets"),
-        ("DEAD_CONN_TIMEOUT", "uint64"),
-        ("DEVICE_LIST", "none"),
-        ("BACKEND_IDENTIFIER", "asciiz"),
-    )
-
-    class sockets(nla):  # type: ignore[misc]
-        nla_map = (("UNSPEC", "none"), ("ITEM", "item"))
-
-        class item(nla):  # type: ignore[misc]
-            nla_map = (("UNSPEC", "none"), ("FD", "uint32"))
-
-
-class Driver:
-    def __init__(self) -> None:
-        self._netlink = GenericNetlinkSocket()
-        # A missing driver is no error to log.
-        self._netlink.asyncore.module_err_level = "debug"
-        try:
-            self._netlink.bind("nbd", _Message)
-        except BaseException:
-            self._netlink.close()
-            raise
-
-    @classmethod
-    def load(cls) -> "Driver | None":
-        """None if the kernel has none, or keeps it from this network namespace."""
-        with suppress(NetlinkError, OSError):
-            return cls()
-        with suppress(NetlinkError, OSError, VolumeError):
-            programs.run("modprobe", "nbd")
-            return cls()
-        return None
-
-    def subscribe(self) -> socket.socket:
-        """A socket that has something to read whenever a connection is found dead."""
-        events = socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, NETLINK_GENERIC)
-        events.bind((0, 0))
-        events.setsockopt(SOL_NETLINK, _ADD_MEMBERSHIP, self._netlink.mcast_groups["nbd_mc_group"])
-        events.setblocking(False)
-        return events
-
-    def request(self, command: int, **attributes: Any) -> Any:
-        """Returns the reply, which for all but `_CONNECT` is only an acknowledgement."""
-        message = _Message()
-        message["cmd"], message["version"] = command, 1
-        message["attrs"] = list(attributes.items())
-        flags = NLM_F_REQUEST if command == _CONNECT else NLM_F_REQUEST | NLM_F_ACK
-        try:
-            return next(iter(self._netlink.nlm_request(message, self._netlink.prid, flags)), None)
-        except NetlinkError as error:
-            reason = errno.errorcode.get(error.code, error.code)
-            raise OSError(error.code, f"the nbd driver refused the request: {reason}") from None
 
 
 class KernelDevice:
-    def __init__(self, path: str, token: str, driver: Driver | None = None) -> None:
+    def __init__(
+        self, path: str, token: str, connector: str = "", driver: "Driver | None" = None
+    ) -> None:
         self.path = path
+        #: Before 5.14, Linux keeps no token. It only shows which process connected the device.
+        self.connector = connector
         self._driver = driver
         self._token = token
         self._index = int(path.removeprefix("/dev/nbd"))
@@ -109,11 +42,11 @@ class KernelDevice:
 
     @classmethod
     def connect(
-        cls, driver: Driver, link: socket.socket, sector_bytes: int, token: str
+        cls, driver: "Driver", link: socket.socket, sector_bytes: int, token: str
     ) -> "KernelDevice":
         size_bytes, flags = shake_hands(link)
         reply = driver.request(
-            _CONNECT,
+            "CONNECT",
             SIZE_BYTES=size_bytes,
             BLOCK_SIZE_BYTES=sector_bytes,
             SERVER_FLAGS=flags,
@@ -121,23 +54,27 @@ class KernelDevice:
             BACKEND_IDENTIFIER=token,
             SOCKETS=_sockets(link),
         )
-        device = cls(f"/dev/nbd{reply.get_attr('INDEX')}", token, driver)
-        device._set_timer(_RESEND_MILLISECONDS)
+        device = cls(f"/dev/nbd{reply.get_attr('INDEX')}", token, driver=driver)
+        if not device._read("backend"):
+            device.connector = device._read("pid")
         return device
 
     def is_ours(self) -> bool:
         """A failed device stays so until it is closed. Then anyone may take it."""
-        try:
-            return (self._sysfs / "backend").read_text().strip() == self._token
-        except OSError:
-            # Linux has had that file since 5.14.
-            return (self._sysfs / "pid").exists() and not (self._sysfs / "backend").exists()
+        if token := self._read("backend"):
+            return token == self._token
+        # Nor has a device a token that was connected by ioctl, as qemu-nbd's are.
+        return bool(self.connector) and self._read("pid") == self.connector
+
+    def shorten_timer(self) -> None:
+        """Not for the keeper to call: this may wait for a request that needs a new server."""
+        self._set_timer(_RESEND_MILLISECONDS)
 
     def offer(self, link: socket.socket) -> None:
         """After the handshake. The driver ignores this unless it has found the last link dead."""
         try:
             if self.is_ours():
-                self._request(_RECONFIGURE, BACKEND_IDENTIFIER=self._token, SOCKETS=_sockets(link))
+                self._request("RECONFIGURE", BACKEND_IDENTIFIER=self._token, SOCKETS=_sockets(link))
                 return
         except OSError as error:
             if error.errno != errno.EINVAL:
@@ -145,19 +82,29 @@ class KernelDevice:
         raise BrokenError("another program has disconnected the device")
 
     def resize(self, size_bytes: int) -> None:
-        self._request(_RECONFIGURE, BACKEND_IDENTIFIER=self._token, SIZE_BYTES=size_bytes)
+        self._request("RECONFIGURE", BACKEND_IDENTIFIER=self._token, SIZE_BYTES=size_bytes)
 
     def disconnect(self) -> None:
         """Requests fail from now on, those that are held back included."""
         if self.is_ours():
-            self._set_timer(_USUAL_MILLISECONDS)
-            self._request(_DISCONNECT)
+            self._request("DISCONNECT")
+            if self.is_ours() or not self._read("pid"):
+                self._set_timer(_USUAL_MILLISECONDS)
 
-    def _request(self, command: int, **attributes: Any) -> None:
+    def _read(self, name: str) -> str:
+        try:
+            return (self._sysfs / name).read_text(errors="replace").strip()
+        except OSError:
+            return ""
+
+    def _request(self, command: str, **attributes: Any) -> None:
+        from nbdseq.host.netlink import Driver
+
         self._driver = self._driver or Driver()
         self._driver.request(command, INDEX=self._index, **attributes)
 
     def _set_timer(self, milliseconds: int) -> None:
+        """Some kernels, such as 6.12.117, first wait for every request, and no signal ends that."""
         # In a container, /sys can be read-only.
         with suppress(OSError):
             (self._sysfs / "queue/io_timeout").write_text(str(milliseconds))

@@ -13,6 +13,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from ftl.core.errors import VolumeError
 from ftl.devices.s3.settings import Location
@@ -28,6 +29,9 @@ SURVEY, CONNECT = b"survey", b"connect"
 CONNECT_OPEN_ENDED = b"connect open-ended"
 #: From a command that has dialled in a server's place. `freezing` has the rest.
 FREEZE = b"freeze"
+#: From a service manager's server, before its first report, for a stand-in to be stopped. The
+#: keeper answers once that has ended, or at once if it is to stay.
+MAKE_WAY, GO_AHEAD = b"make way", b"go ahead"
 _MESSAGE_BYTES = 1 << 16
 
 #: For each file, its inode and when it last changed. No program can set the latter back.
@@ -62,8 +66,12 @@ class Report:
 
     @classmethod
     def decode(cls, message: bytes) -> "Report":
+        return cls.of(json.loads(message))
+
+    @classmethod
+    def of(cls, fields: dict[str, Any]) -> "Report":
         known = {field.name for field in dataclasses.fields(cls)}
-        return cls(**{key: value for key, value in json.loads(message).items() if key in known})
+        return cls(**{key: value for key, value in fields.items() if key in known})
 
 
 class Line:
@@ -76,6 +84,26 @@ class Line:
         # That the other end has gone is learned by receiving.
         with suppress(ConnectionError):
             socket.send_fds(self.socket, [message], descriptors)
+
+    def peek(self) -> bytes | None:
+        """The next message. It stays the next until it is dropped."""
+        while not self.ended:
+            try:
+                message = self.socket.recv(_MESSAGE_BYTES, socket.MSG_PEEK)
+            except BlockingIOError:
+                break
+            except ConnectionResetError:
+                continue
+            if message:
+                return message
+            self.ended = True
+        return None
+
+    def drop(self) -> None:
+        try:
+            self.socket.recv(1)
+        except ConnectionResetError:
+            self.socket.recv(1)
 
     def receive(self) -> Iterator[tuple[bytes, list[int]]]:
         """The messages that have come, each with its descriptors."""

@@ -1,8 +1,8 @@
 """What is remembered of an attached volume. It is under /run, so it costs the storage no write, and
 is gone after a boot.
 
-Only the keeper writes the record. It holds the lock on `keeper` for as long as it lives, and a
-command holds that on the directory, so that commands for one volume take turns.
+Only the keeper writes the record. It holds the lock on `keeper` for as long as it lives, and its
+guard that on `guard`. A command holds that on the directory, so that those for a volume take turns.
 """
 
 import dataclasses
@@ -14,6 +14,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any, BinaryIO
 
 ROOT = Path("/run/nbdseq-attached")
 _LOG_BYTES = 1 << 20
@@ -27,7 +28,10 @@ class Record:
     device: str | None = None
     #: Tells this use of the device from a later one.
     token: str = ""
+    #: The same where Linux keeps no token. None in the record of an earlier release.
+    connector: str | None = None
     keeper_pid: int = 0
+    guard_pid: int = 0
     #: Of the last server that the keeper started.
     server_pid: int = 0
     #: Why the device has failed, or was not released cleanly.
@@ -48,7 +52,7 @@ class RunDirectory:
         self.socket_path = path.with_suffix(".socket")
         self.fuse_path = path / "fuse"
         self._record_path = path / "record.json"
-        self._lock_path = path / "keeper"
+        self._lock_path, self._guard_path = path / "keeper", path / "guard"
 
     @classmethod
     def of(cls, volume: Path) -> "RunDirectory":
@@ -97,6 +101,21 @@ class RunDirectory:
         temporary.write_text(json.dumps(vars(record), indent=2) + "\n")
         temporary.replace(self._record_path)
 
+    def remember(self, name: str, value: object) -> None:
+        """Plain data, for a later keeper."""
+        temporary = self.path / f"{name}.new"
+        temporary.write_text(json.dumps(value))
+        temporary.replace(self.path / name)
+
+    def recall(self, name: str) -> Any:
+        try:
+            return json.loads((self.path / name).read_bytes())
+        except FileNotFoundError:
+            return None
+
+    def forget(self, name: str) -> None:
+        (self.path / name).unlink(missing_ok=True)
+
     def clear(self) -> None:
         # Not recursive: the volume's contents may still be mounted in here.
         for path in self.path.glob("*"):
@@ -113,24 +132,28 @@ class RunDirectory:
         finally:
             os.close(descriptor)
 
-    def lock_for_keeper(self) -> int:
-        descriptor = os.open(self._lock_path, os.O_RDONLY | os.O_CREAT, 0o600)
-        fcntl.flock(descriptor, fcntl.LOCK_EX)
-        return descriptor
+    def is_in_turn(self) -> bool:
+        return _is_locked(self.path, fcntl.LOCK_SH)
 
-    def has_keeper(self) -> bool:
-        try:
-            with self._lock_path.open("rb") as file:
-                fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
-        except BlockingIOError:
+    def lock_for_keeper(self) -> BinaryIO:
+        return _lock(self._lock_path, fcntl.LOCK_EX)
+
+    def try_lock_for_keeper(self) -> bool:
+        """Until this process ends."""
+        with suppress(BlockingIOError, FileNotFoundError):
+            with _lock(self._lock_path, fcntl.LOCK_EX | fcntl.LOCK_NB) as lock:
+                os.dup(lock.fileno())
             return True
-        except FileNotFoundError:
-            pass
         return False
 
-    def wait_for_keeper(self) -> None:
-        with suppress(FileNotFoundError), self._lock_path.open("rb") as file:
-            fcntl.flock(file, fcntl.LOCK_SH)
+    def lock_for_guard(self) -> BinaryIO:
+        return _lock(self._guard_path, fcntl.LOCK_SH)
+
+    def has_keeper(self) -> bool:
+        return _is_locked(self._lock_path, fcntl.LOCK_SH)
+
+    def has_guard(self) -> bool:
+        return _is_locked(self._guard_path, fcntl.LOCK_EX)
 
     def log_lines(self) -> list[str]:
         try:
@@ -144,3 +167,27 @@ class RunDirectory:
             if self.log_path.stat().st_size > _LOG_BYTES:
                 tail = self.log_path.read_bytes()[-_LOG_BYTES // 4 :]
                 self.log_path.write_bytes(tail.partition(b"\n")[2])
+
+
+def _lock(path: Path, how: int) -> BinaryIO:
+    file = os.fdopen(os.open(path, os.O_RDONLY | os.O_CREAT, 0o600), "rb")
+    try:
+        fcntl.flock(file, how)
+    except BaseException:
+        file.close()
+        raise
+    return file
+
+
+def _is_locked(path: Path, how: int) -> bool:
+    try:
+        descriptor = os.open(path, os.O_RDONLY)
+    except FileNotFoundError:
+        return False
+    try:
+        fcntl.flock(descriptor, how | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return True
+    finally:
+        os.close(descriptor)
+    return False

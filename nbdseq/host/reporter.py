@@ -3,6 +3,7 @@
 import asyncio
 import dataclasses
 import os
+import select
 import socket
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -15,13 +16,16 @@ from ftl.volume.assembly import DIRECT
 from ftl.volume.directory import InUseError
 from ftl.volume.opening import OpenVolume
 from nbdseq.host import contents, line, sectors
+from nbdseq.monitor import channel
 from nbdseq.server import Server
+
+#: For a stand-in to stop listening, and then to end.
+_HEED_SECONDS, _STOP_SECONDS = 10, 300
 
 
 class Reporter:
     def __init__(self, path: Path) -> None:
         """Before anything touches the volume."""
-        self._path = path
         self._report = line.Report()
         #: Whether this process has created the volume, and so has counted every write to it.
         self.created = False
@@ -32,6 +36,8 @@ class Reporter:
         self._line = (
             line.Line(socket.socket(fileno=int(descriptor))) if descriptor else line.dial(path)
         )
+        if self._line and not descriptor and "NOTIFY_SOCKET" in os.environ:
+            _ask_for_way(self._line, path)
         self.tell(phase="opening", stamp=line.take_stamp(path) if self._line else None)
 
     def __enter__(self) -> "Reporter":
@@ -92,7 +98,7 @@ class Reporter:
     def look_for_keeper(self) -> None:
         """For a keeper that has come after the server."""
         if self._served and not self._line:
-            self._line = line.dial(self._path)
+            self._line = line.dial(self._served[0].directory.path)
             self._listen()
             self.tell(failure=_failure(self._served[0]))
 
@@ -137,6 +143,18 @@ class Reporter:
                 zeroed=zeroed,
                 other_clients=server.volume_clients,
             )
+
+
+def _ask_for_way(keeper: line.Line, path: Path) -> None:
+    """A stand-in must not keep the service that it stands in for from starting."""
+    if not ((facts := channel.ask(path)) and facts["server"].get("background")):
+        return
+    keeper.send(line.MAKE_WAY)
+    answer = select.poll()
+    answer.register(keeper.socket, select.POLLIN)
+    # The keeper of an earlier release neither answers nor stops it.
+    if not (answer.poll(_HEED_SECONDS * 1000) or channel.server_pid(path)):
+        answer.poll(_STOP_SECONDS * 1000)
 
 
 def _failure(volume: OpenVolume) -> str | None:

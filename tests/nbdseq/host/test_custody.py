@@ -17,6 +17,8 @@ from nbdseq import Volume
 from nbdseq.host.custody import BrokenError, Custody
 from nbdseq.host.line import Report, take_stamp
 from nbdseq.host.servers import Launch, Servers
+from nbdseq.host.shelf import Parcel, Shelf
+from nbdseq.monitor import channel
 from tests.rigs.client import Refused
 from tests.rigs.commands import wait_until
 from tests.rigs.server import NBDSEQ, Server, nbdseq
@@ -109,6 +111,78 @@ def test_a_server_whose_sync_has_failed_gets_no_successor(volume):
         until(servers, lambda: servers.holder and servers.holder.report.failure)
         with pytest.raises(BrokenError, match=r"may have been lost .* deleted while in use"):
             stop(servers, server.kill)
+
+
+@contextmanager
+def between_keepers(servers, volume):
+    """In the block, only the shelf is left of `servers`. Yields what has taken over after it."""
+    successor, parcel = Servers(volume), Parcel()
+    parcel.state = servers.pack(parcel)
+    with closing(Shelf()) as shelf:
+        shelf.put(Parcel())
+        shelf.put(parcel)
+        # A kill would close these, and remove nothing.
+        with open(os.devnull) as nothing:
+            for descriptor in parcel.descriptors:
+                os.dup2(nothing.fileno(), descriptor)
+        yield successor
+        parcel = shelf.look()
+    successor.unpack(parcel.state, parcel)
+
+
+def test_a_successor_hears_of_the_servers_that_came_and_went_before_it(volume):
+    with kept(volume) as servers, Server(volume) as server:
+        until(servers, lambda: servers.holder)
+        first = servers.holder.pid
+        with between_keepers(servers, volume) as successor:
+            server.kill()
+            server.start()
+            server.restart()
+        with closing(successor):
+            until(successor, lambda: len(successor.runs) == 1)
+            assert successor.holder.pid == channel.server_pid(volume) != first
+
+
+def fail_a_sync(volume, server):
+    with server.connect() as client:
+        client.write(0, bytes(4096))
+        (volume / "staging").unlink()
+        with pytest.raises(Refused):
+            client.flush()
+    server.process.terminate()
+    server.process.wait()
+
+
+def change_in_secret(volume, server):
+    server.kill()
+    Volume.open(volume).close()
+    server.start()
+
+
+@pytest.mark.parametrize(
+    ("mishap", "reason"),
+    [(fail_a_sync, "lost in the last server"), (change_in_secret, "another program")],
+)
+def test_a_successor_refuses_what_the_last_keeper_would_have(volume, mishap, reason):
+    with kept(volume) as servers, Server(volume) as server:
+        until(servers, lambda: servers.holder)
+        with between_keepers(servers, volume) as successor:
+            mishap(volume, server)
+        with closing(successor), pytest.raises(BrokenError, match=reason):
+            successor.update()
+
+
+def test_without_the_shelf_only_the_same_server_will_do(volume):
+    with Server(volume) as server:
+        with kept(volume) as servers:
+            until(servers, lambda: channel.ask(volume) and servers.holder)
+            holder = servers.describe_holder()
+        with closing(Servers(volume)) as successor:
+            successor.expect(holder)
+            until(successor, lambda: channel.ask(volume) and successor.holder)
+        server.restart()
+        with pytest.raises(BrokenError, match="lost unnoticed"):
+            Servers(volume).expect(holder)
 
 
 def report(phase, found_epoch=4, **fields):
