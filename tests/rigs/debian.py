@@ -1,12 +1,18 @@
 """A QEMU guest that runs nbdseq itself, under systemd and udev, on Debian's kernel with nbd.ko.
 
 It sees this machine's /usr and Python read-only, has a disk of its own that lasts over a reboot,
-and has no network. The checkout is installed at /opt/nbdseq, as the manual has it. The kernel,
-udev and nbd-client are downloaded with apt and unpacked once, under the user's cache directory.
+and has no network. The checkout is installed at /opt/nbdseq, as the manual has it, and its `deploy`
+is in /root. `kernels` has the choice of kernels.
+
+    with Debian(directory, kernel="6.12", memory_mib=512) as machine:
+        machine.write("/etc/nbdseq/data.env", "NBDSEQ_SIZE=100M")
+        machine.run("systemctl enable --now nbdseq-mount@data")
+        machine.reboot()
 """
 
 import compileall
 import json
+import shlex
 import shutil
 import socket
 import subprocess
@@ -14,28 +20,16 @@ import sys
 import sysconfig
 from pathlib import Path
 
-from tests.rigs import guest
+from tests.rigs import guest, kernels
 from tests.rigs.commands import RigError, end, run, words
 
-HOST_PROGRAMS = (*guest.HOST_PROGRAMS, *guest.GUEST_PROGRAMS, "systemctl", "sfdisk")
+HOST_PROGRAMS = (*guest.HOST_PROGRAMS, *guest.GUEST_PROGRAMS, "modinfo", "systemctl", "sfdisk")
 CHECKOUT = Path(__file__).parents[2]
 
-_BOOT_MODULES = ("virtio_pci", "virtio_blk", "virtio_console", "9pnet_virtio", "9p", "overlay")
-_BOOT_MODULES += ("crc32c_generic", "ext4")
-_LATER_MODULES = ("nbd", "xfs", "btrfs", "autofs4")
 _PYTHON = f"python{sysconfig.get_python_version()}"
-_SHARED = {"usr": "/usr", "python": sys.base_prefix, "site": sysconfig.get_path("purelib")}
-_INIT = """#!/bin/busybox sh
-/bin/busybox --install -s /bin
-mount -t devtmpfs devtmpfs /dev
-for module in $(cat /modules/order); do insmod /modules/$module; done
-mount -t ext4 -o noatime /dev/vda /root
-for name in usr python site; do
-    mount -t 9p -o ro,trans=virtio,cache=loose,msize=512000 $name /root/opt/$name
-done
-mount -t overlay -o lowerdir=/root/opt/extra:/root/opt/usr overlay /root/usr
-exec switch_root /root /usr/lib/systemd/systemd
-"""
+_SHARED = dict(
+    zip(kernels.SHARES, ("/usr", sys.base_prefix, sysconfig.get_path("purelib")), strict=True)
+)
 _AGENT = """
 import glob, json, subprocess, tempfile
 with open(glob.glob("/dev/vport*")[0], "r+b", buffering=0) as port:
@@ -98,29 +92,6 @@ _MASKED = (
 )
 
 
-def _build(scratch):
-    packages = guest.unpack_packages(scratch, "linux-image-amd64", "nbd-client", "udev")
-    root, built = scratch / "root", scratch / "built"
-    for name in ("bin", "dev", "modules", "root"):
-        (root / name).mkdir(parents=True)
-    built.mkdir()
-    [kernel] = packages.glob("boot/vmlinuz-*")
-    version = kernel.name.removeprefix("vmlinuz-")
-    shutil.copy(kernel, built / "kernel")
-    guest.copy_modules(packages, version, _BOOT_MODULES, root)
-    guest.finish_initramfs(root, _INIT, built / "initramfs")
-
-    kept = guest.module_files(packages, version, _BOOT_MODULES + _LATER_MODULES)
-    for module in set((packages / "lib/modules").rglob("*.ko*")) - set(kept):
-        module.unlink()
-    run("depmod", "--basedir", packages, version)
-    (built / "extra").mkdir()
-    for name in ("usr/.", "bin", "sbin", "lib"):
-        if (source := packages / name).is_dir() and not source.is_symlink():
-            run("cp", "-a", f"{packages}/{name}", built / "extra")
-    return built
-
-
 def _make_disk(root, image, extra):
     for name, text in _FILES.items():
         (root / name).parent.mkdir(parents=True, exist_ok=True)
@@ -152,12 +123,12 @@ def _make_disk(root, image, extra):
 class Debian:
     """Runs inside a `with` block."""
 
-    def __init__(self, directory):
-        self._directory = directory
+    def __init__(self, directory, kernel="6.12", memory_mib=1536):
+        self._directory, self._kernel, self._memory_mib = directory, kernel, memory_mib
         self._process = None
 
     def __enter__(self):
-        self._files = guest.cached("debian", [guest.__file__, __file__], _build)
+        self._files = kernels.boot_files(self._kernel)
         _make_disk(self._directory / "root", self._directory / "disk", self._files / "extra")
         try:
             self._boot()
@@ -179,6 +150,11 @@ class Debian:
         if status not in (None, actual):
             raise RigError(f"{script}\nexited {actual}\n{output}\n{self.console()[-3000:]}")
         return output
+
+    def write(self, path, text):
+        self.run(
+            f"printf %s {shlex.quote(text)} | install -D -m 644 /dev/stdin {shlex.quote(path)}"
+        )
 
     def reboot(self):
         """Returns what the console showed until the machine was down."""
@@ -215,7 +191,17 @@ class Debian:
         options = "console=ttyS0 loglevel=5 panic=-1 mitigations=off cryptomgr.notests"
         options += " no_timer_check systemd.show_status=1 systemd.log_color=0 printk.devkmsg=on"
         command = [
-            *("qemu-system-x86_64", "-accel", "tcg", "-cpu", "Nehalem", "-smp", 2, "-m", 1536),
+            *(
+                "qemu-system-x86_64",
+                "-accel",
+                "tcg",
+                "-cpu",
+                "Nehalem",
+                "-smp",
+                2,
+                "-m",
+                self._memory_mib,
+            ),
             *("-nodefaults", "-no-reboot", "-display", "none"),
             *("-serial", f"file:{self._directory / 'console'}"),
             *("-kernel", self._files / "kernel", "-initrd", self._files / "initramfs"),

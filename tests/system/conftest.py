@@ -2,7 +2,7 @@ import signal
 
 import pytest
 
-from tests.rigs import debian
+from tests.rigs import debian, kernels
 from tests.rigs.needs import need_programs, need_root
 from tests.system.guests import FUNCTIONS
 
@@ -15,11 +15,11 @@ def unwind_on_sigterm():
     signal.signal(signal.SIGTERM, previous)
 
 
-@pytest.fixture(scope="module")
-def machine(tmp_path_factory):
+@pytest.fixture(scope="module", params=sorted(kernels.KERNELS, reverse=True))
+def machine(request, tmp_path_factory):
     need_root()
     need_programs(*debian.HOST_PROGRAMS)
-    with debian.Debian(tmp_path_factory.mktemp("guest")) as machine:
+    with debian.Debian(tmp_path_factory.mktemp("guest"), request.param) as machine:
         yield machine
 
 

@@ -5,6 +5,8 @@ import re
 import pytest
 
 GUEST_MARKS = [pytest.mark.slow, pytest.mark.timeout(1800)]
+#: For a test whose subject is not the driver. It shares the guest of the first kernel.
+one_kernel = pytest.mark.parametrize("machine", ["6.12"], indirect=True)
 #: The driver's own lines about a lost connection are expected. These are not.
 KERNEL_ERRORS = re.compile(
     r"I/O error|EXT4-fs (error|warning)|JBD2|XFS.*(error|[Ss]hut)|BTRFS (error|warning)|BUG|WARNING"
@@ -23,6 +25,11 @@ progress() {
 }
 reconnections() { cat /run/nbdseq-attached/*/log | grep -c reconnected || true; }
 reconnected() { until (($(reconnections) >= $1)); do kill -0 $load; sleep 0.3; done; }
+# Until a command succeeds.
+within() {
+    local end=$((SECONDS + $1)); shift
+    until "$@"; do ((SECONDS < end)) || { echo "never: $*"; return 1; }; sleep 0.3; done
+}
 # Only so that unanswered requests are sent again sooner.
 hurry() { echo 1000 > /sys/block/$(basename $1)/queue/io_timeout; }
 """

@@ -2,7 +2,7 @@
 
 import re
 
-from tests.system.guests import GUEST_MARKS, KERNEL_ERRORS
+from tests.system.guests import GUEST_MARKS, KERNEL_ERRORS, one_kernel
 
 pytestmark = GUEST_MARKS
 
@@ -60,6 +60,51 @@ def test_small_sectors_mount_and_lost_writes_fail_the_device(shell):
     assert not shell("ls /run/nbdseq-attached; grep nbd /proc/mounts || true")
 
 
+def test_a_device_fails_with_a_request_outstanding_and_its_next_user_is_left_alone(shell):
+    shell("""
+        device=$(nbdseq attach failing --size 8M)
+        udevadm settle
+        keeper=$(field keeper_pid)
+        kill -STOP $keeper $(field server_pid)
+        dd if=$device of=/dev/null bs=4096 count=1 iflag=direct & reader=$!
+        within 30 grep -q '[1-9]' /sys/block/${device#/dev/}/inflight
+        kill -KILL $(field server_pid)
+        rm failing/staging
+        kill -CONT $keeper
+        within 60 test ! -e /proc/$keeper
+        if wait $reader; then false; fi
+
+        within 30 test ! -e /sys/block/${device#/dev/}/pid
+        head -c 1M /dev/urandom > other.img
+        qemu-nbd --format raw --connect $device other.img
+        if nbdseq detach failing 2> said; then false; fi
+        grep 'staging is gone' said
+        dd if=$device bs=1M iflag=direct | cmp - other.img
+        qemu-nbd --disconnect $device
+    """)
+
+
+@one_kernel
+def test_a_snapshots_keeper_has_a_successor_and_unmounts_without_a_server(shell):
+    shell("""
+        nbdseq serve shot --size 32M --socket s > shot.log & server=$!
+        within 120 grep -q Serving shot.log
+        nbdseq mount shot /mnt/shot
+        echo old > /mnt/shot/file
+        nbdseq snapshot create shot one
+        nbdseq umount /mnt/shot
+        nbdseq mount shot@one /mnt/shot
+        hurry $(findmnt -no SOURCE /mnt/shot)
+        kill -KILL $(field keeper_pid) $server
+        nbdseq serve shot --socket s > /dev/null & server=$!
+        [ $(timeout 100 cat /mnt/shot/file) = old ]
+        kill -KILL $server
+        timeout 60 nbdseq umount /mnt/shot
+        [ -z "$(ls /run/nbdseq-attached)" ]
+    """)
+
+
+@one_kernel
 def test_the_script_of_the_compose_files_mount_profile(shell):
     shell("""
         nbdseq serve files --size 1G --socket files.sock > files.log & server=$!
@@ -79,6 +124,7 @@ def test_the_script_of_the_compose_files_mount_profile(shell):
     assert len(attached) == 2 and not KERNEL_ERRORS.search("".join(attached))
 
 
+@one_kernel
 def test_the_units_of_the_first_release_mount_through_nbd_client(shell):
     shell("""
         cd deploy/systemd
@@ -103,6 +149,7 @@ def test_the_units_of_the_first_release_mount_through_nbd_client(shell):
     assert not KERNEL_ERRORS.search(shell("dmesg"))
 
 
+@one_kernel
 def test_the_unit_mounts_at_boot_and_bears_restarts_under_load(machine, shell):
     shell("""
         cd deploy/systemd

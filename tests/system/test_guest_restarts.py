@@ -1,6 +1,6 @@
 """Mounts on the real NBD driver go on while their server restarts, and grow."""
 
-from tests.system.guests import GUEST_MARKS, KERNEL_ERRORS
+from tests.system.guests import GUEST_MARKS, KERNEL_ERRORS, one_kernel
 
 pytestmark = GUEST_MARKS
 
@@ -57,6 +57,7 @@ def test_three_file_systems_carry_on_through_kills_and_restarts(shell):
     assert not KERNEL_ERRORS.search(shell("dmesg"))
 
 
+@one_kernel
 def test_the_keeper_starts_its_own_server_again(shell):
     shell("""
         nbdseq mount own /mnt/own --size 100M
@@ -81,6 +82,7 @@ def test_the_keeper_starts_its_own_server_again(shell):
     assert not KERNEL_ERRORS.search(shell("dmesg"))
 
 
+@one_kernel
 def test_three_file_systems_grow_with_their_device(shell):
     shell("""
         device=$(nbdseq attach each --size 320M --erase-block 4K)

@@ -1,0 +1,162 @@
+"""The Raspberry Pi guide's set-up under systemd, while its processes are killed and stopped.
+
+The tests follow one another in one guest. They are about systemd, so one kernel will do.
+"""
+
+import re
+
+import pytest
+
+from tests.released.releases import COMMITS
+from tests.rigs.commands import run
+from tests.rigs.debian import CHECKOUT
+from tests.system.guests import GUEST_MARKS, KERNEL_ERRORS, one_kernel
+
+pytestmark = [*GUEST_MARKS, one_kernel]
+
+RELEASE = COMMITS[1]
+DATABASE = """
+[Unit]
+Requires=nbdseq-mount@data.service
+After=nbdseq-mount@data.service
+[Service]
+ExecStart=/opt/nbdseq/bin/python -S /root/churn.py write /run/rounds /mnt/data
+"""
+FUNCTIONS = r"""
+pid_of() { systemctl show -P MainPID $1; }
+is() { [ $(systemctl show -P ActiveState $1) = $2 ]; }
+rounds() { local now=; read -r now < /run/rounds.0 || true; echo $((now)); }
+has_passed() { (($(rounds) > $1 + 9)); }
+# The database has had a sync since now.
+commits() { within 120 has_passed $(rounds); }
+has_reconnected() { (($(reconnections) > $1)); }
+is_restarted() { is database active && [ $(pid_of database) != $1 ]; }
+kill_server() { local had=$(reconnections); kill -KILL "$@"; within 120 has_reconnected $had; }
+hurry_mount() { hurry $(findmnt -no SOURCE /mnt/data); }
+trap '[ $? = 0 ] || { journalctl -n 60; tail -n 30 /run/nbdseq-attached/*/log; }' EXIT
+"""
+
+
+@pytest.fixture
+def pi(machine, shell):
+    """With the units installed, and the database committing."""
+    machine.write("/etc/systemd/system/database.service", DATABASE)
+    shell(
+        FUNCTIONS
+        + """
+        if [ ! -e /etc/nbdseq/data.env ]; then
+            install -m 644 deploy/systemd/nbdseq{,-mount}@.service /etc/systemd/system
+            install -D /dev/stdin /etc/nbdseq/data.env <<< NBDSEQ_SIZE=100M
+            systemctl add-wants nbdseq-mount@data.service database.service
+            systemctl enable nbdseq-mount@data
+        fi
+        systemctl start nbdseq-mount@data database
+        hurry_mount; commits
+        """
+    )
+    return lambda script: shell(FUNCTIONS + script)
+
+
+def test_the_database_goes_on_when_the_keeper_is_killed_and_then_the_server(pi):
+    pi("""
+        database=$(pid_of database) guard=$(pid_of nbdseq-mount@data)
+        kill_server $(field keeper_pid) $(pid_of nbdseq@data); commits
+        [ $(pid_of database) = $database ]; [ $(pid_of nbdseq-mount@data) = $guard ]
+        [ $(field server_pid) = 0 ]
+    """)
+    assert not KERNEL_ERRORS.search(pi("dmesg"))
+
+
+def test_a_stand_in_runs_as_the_owner_and_gives_way_to_the_unit(pi):
+    pi("""
+        database=$(pid_of database) before=$(reconnections)
+        systemctl stop nbdseq@data
+        within 150 has_reconnected $before; commits
+        stand_in=$(field server_pid)
+        grep -P '^Uid:(\\t900){4}$' /proc/$stand_in/status
+        grep -P '^CapPrm:\\t0+$' /proc/$stand_in/status
+        systemctl start nbdseq@data
+        within 60 has_reconnected $((before + 1)); commits
+        [ ! -e /proc/$stand_in ]; [ $(pid_of database) = $database ]
+    """)
+    assert not KERNEL_ERRORS.search(pi("dmesg"))
+
+
+def test_the_mount_outlives_all_of_its_units_processes(pi):
+    pi("""
+        database=$(pid_of database)
+        systemctl kill --signal KILL nbdseq-mount@data
+        within 120 is_restarted $database; commits
+        [ $(pid_of nbdseq-mount@data) = $(field guard_pid) ]
+    """)
+    assert not KERNEL_ERRORS.search(pi("dmesg"))
+
+
+def test_when_every_process_is_killed_the_device_fails_and_is_mounted_again(pi):
+    pi("""
+        database=$(pid_of database)
+        kill -KILL $(field guard_pid) $(field keeper_pid) $(pid_of nbdseq@data)
+        within 200 is_restarted $database; commits
+        is nbdseq-mount@data active
+        [[ $(journalctl -u nbdseq-mount@data) = *'detached, but not cleanly: the keeper, its'* ]]
+    """)
+
+
+def test_a_reboot_just_after_the_kills_is_clean_and_the_units_wait_for_their_storage(machine, pi):
+    # The next boot finds the volume out of reach, as a bucket is without a network.
+    machine.write(
+        "/etc/systemd/system/outage.service",
+        "[Unit]\nBefore=nbdseq@data.service\n[Service]\nType=oneshot\n"
+        "ExecStart=/bin/mv /var/lib/nbdseq/data/data /var/lib/nbdseq/away\n",
+    )
+    pi("""
+        install -D deploy/systemd/s3.conf /etc/systemd/system/nbdseq@other.service.d/s3.conf
+        for target in network-online time-sync; do
+            [[ $(systemctl show -P After nbdseq@other) = *$target.target* ]]
+        done
+        mkdir -p /etc/systemd/system/multi-user.target.wants
+        ln -s ../outage.service /etc/systemd/system/multi-user.target.wants
+        echo unsynced > /mnt/data/file
+        kill -KILL $(field keeper_pid) $(pid_of nbdseq@data)
+    """)
+    console = machine.reboot().rpartition("Stopping agent")[2]
+    assert not KERNEL_ERRORS.search(console) and "Stopped nbdseq-mount" in console
+    pi("""
+        if is nbdseq-mount@data active; then false; fi
+        mv /var/lib/nbdseq/away /var/lib/nbdseq/data/data
+        rm /etc/systemd/system/multi-user.target.wants/outage.service
+        within 200 is database active; commits
+        [ $(< /mnt/data/file) = unsynced ]
+    """)
+    assert not re.search("recovery complete", pi("dmesg"))
+
+
+def test_the_unit_is_inactive_once_its_mount_is_undone_by_hand(pi):
+    pi("""
+        systemctl stop database
+        umount /mnt/data
+        within 60 is nbdseq-mount@data inactive
+        [ $(systemctl show -P Result nbdseq-mount@data) = success ]
+        [ -z "$(ls /run/nbdseq-attached)" ]
+    """)
+
+
+def test_the_second_releases_units_gain_a_guard_and_can_stop_without_one(machine, shell):
+    for name in ("nbdseq@.service", "nbdseq-mount@.service"):
+        unit = run("git", "-C", CHECKOUT, "show", f"{RELEASE}:deploy/systemd/{name}").stdout
+        machine.write(f"/etc/systemd/system/{name}", unit)
+    machine.write("/etc/systemd/system/database.service", DATABASE)
+    machine.write("/etc/nbdseq/data.env", "NBDSEQ_SIZE=100M\n")
+    shell(
+        FUNCTIONS
+        + """
+        systemctl daemon-reload
+        systemctl start database; hurry_mount; commits
+        kill_server $(field keeper_pid) $(pid_of nbdseq@data); commits
+        systemctl stop database
+        echo unsynced > /mnt/data/file
+        kill -KILL $(field guard_pid) $(field keeper_pid) $(pid_of nbdseq@data)
+        timeout 120 systemctl stop nbdseq-mount@data
+        if mountpoint -q /mnt/data; then false; fi
+        """
+    )
