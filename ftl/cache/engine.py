@@ -29,14 +29,13 @@ class CachingEngine(Engine):
         self.read_only = inner.read_only
         self.runtime = inner.runtime
         self.counters = inner.counters
-        self.snapshots = inner.snapshots
         volume = Cached(inner.geometry.blocks, inner.block_map, inner.staging)
         self._store = store = Store(device, settings, volume, inner.runtime, self._step_aside)
         self._reader = CacheReader(inner, store, settings.sequential_bytes)
         self._is_long = SequentialRuns(settings.sequential_bytes).is_long
         self._add_block = store.write_buffer.add_block
         self._stopping = False
-        inner.growth.followers.append(self._follow_growth)
+        inner.on_growth.append(self._follow_growth)
         # Saves a call on the hot path.
         self.try_read = self._reader.try_read  # type: ignore[method-assign]
         try:
@@ -51,6 +50,12 @@ class CachingEngine(Engine):
         if self._store.failure or self._stopping:
             return self.inner.read(offset, length)
         return self.runtime.spawn(self._reader.read(offset, length))
+
+    def recycle(self, buffer: bytearray) -> None:
+        self.inner.recycle(buffer)
+
+    def innermost(self) -> Engine:
+        return self.inner
 
     def try_write(self, offset: int, data: memoryview) -> bool:
         if not self.inner.try_write(offset, data):

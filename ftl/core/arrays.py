@@ -1,5 +1,6 @@
 """Names for the NumPy arrays that carry a batch, and a few things done to many of them."""
 
+from array import array
 from typing import Any
 
 import numpy as np
@@ -44,6 +45,13 @@ def runs(ascending: NDArray[Any], step: int = 1) -> list[tuple[int, int]]:
         return []
     cuts = ((ascending[1:] - ascending[:-1] > step).nonzero()[0] + 1).tolist()
     return list(zip([0, *cuts], [*cuts, len(ascending)], strict=True))
+
+
+def pop_many(stack: "array[int]", count: int) -> Numbers:
+    rest = len(stack) - count
+    numbers = np.frombuffer(stack[rest:], np.int64)[::-1].copy()
+    del stack[rest:]
+    return numbers
 
 
 def byte_ranges(blocks: Numbers, size_bytes: int) -> list[tuple[int, int]]:

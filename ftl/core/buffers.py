@@ -36,13 +36,17 @@ def _address(buffer: bytes | memoryview) -> int:
 
 
 class BufferPool:
-    def __init__(self, *areas: memoryview) -> None:
-        """Slots are numbered through the areas, in order."""
-        self.views = [view for area in areas for view in block_views(area)]
+    def __init__(self, area: memoryview) -> None:
+        self.views: list[memoryview] = []
+        self.addresses: Numbers = np.empty(0, np.int64)
+        self.extend(area)
+
+    def extend(self, area: memoryview) -> None:
+        """Its slots are numbered after those that there are."""
+        self.views += block_views(area)
         self._view_array = np.fromiter(self.views, object, len(self.views))
-        self.addresses: Numbers = np.concatenate(
-            [np.arange(0, len(area), BLOCK_BYTES) + _address(area) for area in areas]
-        )
+        starts = np.arange(0, len(area), BLOCK_BYTES) + _address(area)
+        self.addresses = np.append(self.addresses, starts)
 
     def views_of(self, slots: Numbers) -> list[memoryview]:
         views: list[memoryview] = self._view_array.take(slots).tolist()

@@ -19,17 +19,12 @@ Buffer = bytes | bytearray | memoryview
 D = TypeVar("D", bound="Device")
 
 
-class Device(ABC):
-    size_bytes: int
-    #: Writes that start and end on a multiple of this are the cheapest.
-    erase_block_bytes: int = BLOCK_BYTES
-    #: Whether the device gains from being told of freed segments.
-    wants_discards: bool = False
-    #: Whether it is the host's own storage. Commits then probably wear it too, and it is told only
-    #: of the space that clients have trimmed.
+class Source(ABC):
+    """The part of a device that readers use."""
+
+    #: Whether it is the host's own storage. The kernel then reads ahead in it, commits probably
+    #: wear it too, and it is told only of the space that clients have trimmed.
     is_host_storage: bool = False
-    #: Set, with the reason, once another server has taken the device over.
-    revoked: str | None = None
 
     @abstractmethod
     def read(self, offset: int, buffers: Sequence[bytearray | memoryview]) -> None:
@@ -63,17 +58,34 @@ class Device(ABC):
         """Whether reading this now may wait for as long as an outage lasts. Answers at once."""
         return False
 
-    def summary_copies(self, offset: int, *, wait: bool) -> dict[int, bytes] | None:
-        """By address, the summaries of this byte's segment, if copies are cheaper to get than it.
 
-        Each is a block without its frames. None if they are on their way and `wait` is false.
-        Never raises.
+class Excerpts(ABC):
+    """Short copies of some blocks of each segment, which cost less to get than the segment.
+
+    The device's owner has said which blocks, and how much of each. The rest of a copy is zeroes.
+    """
+
+    @abstractmethod
+    def of_segment(self, offset: int, *, wait: bool) -> dict[int, bytes] | None:
+        """By address, those of this byte's segment, if they are cheaper to get than it.
+
+        None if they are on their way and `wait` is false. Never raises.
         """
-        return {}
 
-    def summary_ahead(self, offset: int) -> bytes | None:
-        """One such copy, for a walk through the whole log. None if the block must be read."""
-        return None
+    @abstractmethod
+    def in_order(self, offset: int) -> bytes | None:
+        """One of them, for a walk through the whole device. None if the block must be read."""
+
+
+class Device(Source):
+    size_bytes: int
+    #: Writes that start and end on a multiple of this are the cheapest.
+    erase_block_bytes: int = BLOCK_BYTES
+    #: Whether the device gains from being told of freed segments.
+    wants_discards: bool = False
+    #: Set, with the reason, once another server has taken the device over.
+    revoked: str | None = None
+    excerpts: Excerpts | None = None
 
     @abstractmethod
     def write(self, offset: int, buffers: Sequence[Buffer]) -> None:
@@ -87,7 +99,7 @@ class Device(ABC):
     def discard(self, offset: int, length: int) -> None:
         """The range is no longer needed. Each block may keep its bytes or turn blank."""
 
-    def start_writeback(self) -> None:  # noqa: B027
+    def start_writeback(self) -> None:
         """Start on what the next `sync` would have to do. May wait; never raises."""
 
     @abstractmethod
@@ -105,7 +117,7 @@ class Device(ABC):
         """
         raise VolumeError("this kind of device cannot grow")
 
-    def finish(self) -> None:  # noqa: B027
+    def finish(self) -> None:
         """The volume has stopped cleanly: hand over whatever is still held back."""
 
     @abstractmethod
@@ -126,12 +138,12 @@ def closed_on_failure(device: D) -> Iterator[D]:
         raise
 
 
-def read_bytes(device: Device, offset: int, length: int) -> bytearray:
+def read_bytes(device: Source, offset: int, length: int) -> bytearray:
     device.read(offset, [buffer := bytearray(length)])
     return buffer
 
 
-def read_through_gaps(device: Device, addresses: Numbers, blocks: list[memoryview]) -> None:
+def read_through_gaps(device: Source, addresses: Numbers, blocks: list[memoryview]) -> None:
     """Read the blocks at rising addresses with one request, dropping what lies between them."""
     first, buffers = int(addresses[0]), blocks
     if (span := int(addresses[-1]) + 1 - first) > len(blocks):
@@ -141,7 +153,7 @@ def read_through_gaps(device: Device, addresses: Numbers, blocks: list[memoryvie
     device.read(first * BLOCK_BYTES, buffers)
 
 
-def read_what_is_readable(device: Device, offset: int, blocks: Sequence[memoryview]) -> list[int]:
+def read_what_is_readable(device: Source, offset: int, blocks: Sequence[memoryview]) -> list[int]:
     """Read consecutive blocks, one by one if need be. Returns the indexes of those that failed."""
     with suppress(OSError):
         device.read(offset, blocks)

@@ -1,7 +1,4 @@
-"""A device for trace replay, which keeps the engine's own records and drops the payloads.
-
-The engine hands over its records as `bytes`, and payloads as views of staging.
-"""
+"""A device for trace replay. It keeps the blocks that come as `bytes`, and drops all views."""
 
 from collections.abc import Sequence
 
@@ -17,7 +14,7 @@ class HollowDevice(Device):
         """Every call is also passed to `below`, which counts what it would cost."""
         self.size_bytes = size_bytes
         self._below = below
-        self._records: SortedDict[int, bytes] = SortedDict()
+        self._kept: SortedDict[int, bytes] = SortedDict()
         if below:
             self.erase_block_bytes = below.erase_block_bytes
             self.wants_discards = below.wants_discards
@@ -25,21 +22,21 @@ class HollowDevice(Device):
     def read(self, offset: int, buffers: Sequence[bytearray | memoryview]) -> None:
         if self._below:
             self._below.read(offset, buffers)
-        # Records are only ever read into buffers of one block.
-        for at in self._records.irange(offset, offset + (len(buffers) - 1) * BLOCK_BYTES):
-            buffers[(at - offset) // BLOCK_BYTES][:BLOCK_BYTES] = self._records[at]
+        # These are only ever read into buffers of one block.
+        for at in self._kept.irange(offset, offset + (len(buffers) - 1) * BLOCK_BYTES):
+            buffers[(at - offset) // BLOCK_BYTES][:BLOCK_BYTES] = self._kept[at]
 
     def write(self, offset: int, buffers: Sequence[Buffer]) -> None:
         if self._below:
             self._below.write(offset, buffers)
         last = offset + (len(buffers) - 1) * BLOCK_BYTES
-        for at in list(self._records.irange(offset, last)):
-            del self._records[at]
+        for at in list(self._kept.irange(offset, last)):
+            del self._kept[at]
         for index, buffer in (
             buffers.loose.items() if isinstance(buffers, ScatterList) else enumerate(buffers)
         ):
             if type(buffer) is bytes and len(buffer) == BLOCK_BYTES:
-                self._records[offset + index * BLOCK_BYTES] = buffer
+                self._kept[offset + index * BLOCK_BYTES] = buffer
 
     def discard(self, offset: int, length: int) -> None:
         if self._below:

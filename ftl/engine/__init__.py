@@ -1,5 +1,5 @@
 """The engine: what a volume does between a request and its device.
 
-A write takes one way, whatever the layout: `stage`, `seal`, `write`, `commit`. `translating` puts
-those together, and `layout` says what a layout must add.
+A write goes through `stage`, `seal`, `write` and `commit`, and a read through `read` and `fetch`.
+`translating` puts those together. Each layout extends it, and `layout` says what it must add.
 """

@@ -7,14 +7,11 @@ that ranges lie inside the volume and are not empty; any alignment works. Future
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 from ftl.core.arrays import Numbers
 from ftl.core.runtime import Future, Runtime
 from ftl.devices.base import Buffer
-
-if TYPE_CHECKING:
-    from ftl.engine.snapshots import Snapshots
 
 TICK_SECONDS = 0.1
 
@@ -82,8 +79,6 @@ class Engine(ABC):
     read_only: bool
     runtime: Runtime
     counters: Counters
-    #: None unless the layout has them.
-    snapshots: "Snapshots | None" = None
 
     @abstractmethod
     def try_read(self, offset: int, length: int) -> bytearray | None:
@@ -92,6 +87,9 @@ class Engine(ABC):
     @abstractmethod
     def read(self, offset: int, length: int) -> Future[bytearray]:
         """The bytes, in a buffer that is the caller's to keep."""
+
+    def recycle(self, buffer: bytearray) -> None:  # noqa: B027
+        """Nothing uses this result of a read any more, so a later read may fill it again."""
 
     @abstractmethod
     def try_write(self, offset: int, data: memoryview) -> bool:
@@ -140,6 +138,10 @@ class Engine(ABC):
 
     def close(self) -> None:  # noqa: B027
         """Let go of memory. No job may be running."""
+
+    def innermost(self) -> "Engine":
+        """The engine below any that wrap it, such as a cache."""
+        return self
 
     def picture(self, cells: int) -> Picture | None:
         """Where data lies and goes, in at most this many cells. None without translation."""

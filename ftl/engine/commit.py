@@ -20,7 +20,6 @@ from ftl.core.arrays import NO_NUMBERS, Entries, Numbers
 from ftl.core.runtime import Lane, Runtime, Signal
 from ftl.engine.base import Counters
 from ftl.engine.health import RETRY_SECONDS, Health, is_full
-from ftl.engine.waiting import WaitingBlocks
 from ftl.engine.write import WriteQueue
 from ftl.map.block_map import SAVED_AT_ONCE, BlockMap
 from ftl.map.leaf import encode_leaves
@@ -41,6 +40,10 @@ class Committed(ABC):
     @abstractmethod
     def begin_commit(self, *, whole: bool) -> tuple[dict[str, Any], dict[str, NDArray[Any]]]:
         """The state, and the changed or all rows, as of every write that is queued so far."""
+
+    @abstractmethod
+    def watermark(self) -> int:
+        """Every staged operation up to this one is in a write that is queued, or is outdated."""
 
     @abstractmethod
     async def end_commit(self) -> None:
@@ -86,9 +89,6 @@ class Commits:
     def has_room(self, leaves: int) -> bool:
         """Whether so many more leaves may be changed now. If not, `progress` tells when."""
         cache = self._map.cache
-        if self._map.snapshots.eras:
-            # Each change may move the old entry to a snapshot's leaf.
-            leaves *= 2
         room = cache.can_dirty(leaves) and self._map.change_count < 4 * _CHANGES_PER_COMMIT
         if not self.running and (
             not room or self._map.change_count >= _CHANGES_PER_COMMIT or cache.is_crowded()
@@ -106,7 +106,6 @@ class Committer:
     _layout: Committed
     _store: Store
     _map: BlockMap
-    _waiting: WaitingBlocks
     _queue: WriteQueue
     _runtime: Runtime
     _health: Health
@@ -189,7 +188,7 @@ class Committer:
         state = {
             **self.identity,
             "whole": whole,
-            "watermark": self._waiting.watermark(),
+            "watermark": self._layout.watermark(),
             "counters": {name: getattr(self._counters, name) for name in _COUNTERS},
             "layout": layout_state,
         }

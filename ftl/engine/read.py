@@ -1,30 +1,30 @@
 """Reads and block status: staging first, then the map and the device.
 
-Every block from the device is checked against the map's checksum.
+Every block from the device is checked against the map's checksum. The quick ways here decline
+whatever is cold, unwritten or wrong, and leave it to `fetch`.
 """
 
 import errno
 import logging
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 
-from ftl.core.arrays import Entries, Numbers, runs
+from ftl.core.arrays import Entries, runs
 from ftl.core.buffers import block_views, cut
 from ftl.core.runtime import Future, Lane, Runtime
 from ftl.core.units import BLOCK_BYTES, BLOCK_SHIFT, MIB, divide_up
-from ftl.devices.base import Device, read_through_gaps
+from ftl.devices.base import Source
 from ftl.engine.base import Counters, Extent
+from ftl.engine.fetch import Fetcher
 from ftl.engine.read_ahead import ReadAhead
 from ftl.engine.read_batches import ReadBatcher, Result
 from ftl.engine.staging import Staging
-from ftl.engine.warm_reads import WarmReader
-from ftl.format.checksums import DAMAGED, Checksums, read_again
-from ftl.format.frames import ZEROES_FORM, block_in, read_blocks, span_bytes
+from ftl.engine.warm_reads import Blocks, ResultBuffers, WarmReader
+from ftl.engine.write import WriteQueue
+from ftl.format.checksums import DAMAGED
+from ftl.format.frames import ZEROES_FORM, block_in, span_bytes
 from ftl.map.block_map import BlockMap
 from ftl.map.leaf import ADDRESS, CHECKSUM, FRAME, ZERO
 from wal.store import CorruptError
@@ -33,41 +33,28 @@ log = logging.getLogger(__name__)
 
 #: Longer reads would hold up the event loop even from the page cache.
 INLINE_BYTES = 2 * MIB
-#: Reading through a gap this short is cheaper than a second request to a slow disk.
-_GAP_BLOCKS = 32
-_JOBS_PER_READ = 8
 _WARNINGS = 20
-
-
-@dataclass(slots=True)
-class _Plan:
-    """A read's buffer, and the blocks of it still to fetch, in the order of their addresses."""
-
-    buffer: bytearray
-    first: int
-    places: Numbers
-    addresses: Numbers
-    checksums: Entries
-    frames: Entries
 
 
 @dataclass(eq=False)
 class Reader:
-    _device: Device
+    _device: Source
+    _fetcher: Fetcher
+    _queue: WriteQueue
     _map: BlockMap
     _staging: Staging
-    _checksums: Checksums
     _runtime: Runtime
     _counters: Counters
 
     def __post_init__(self) -> None:
         self._marks, self._mask = self._staging.index.marks, self._staging.index.mask
+        self._checksums, self._unwritten = self._staging.checksums, self._queue.requests
         self._batcher = ReadBatcher(self._device, self._runtime, Lane.READ)
+        self._buffers = ResultBuffers()
+        self.recycle = self._buffers.take_back
         self._warm = WarmReader(self._device, self._checksums)
         self._workers_warm = WarmReader(self._device, self._checksums)
         self._ahead = ReadAhead(self._device, self._map, self._runtime)
-        # In order, since a set would make runs differ with the addresses of its members.
-        self._in_flight: dict[Future[Any], None] = {}
         self._warnings_left = _WARNINGS
 
     def try_read(self, offset: int, length: int) -> bytearray | None:
@@ -83,7 +70,10 @@ class Reader:
         buffer = bytearray(span_bytes(word) if word else BLOCK_BYTES)
         if address <= ZERO:
             return buffer
-        if word != ZEROES_FORM and not self._device.try_read(address << BLOCK_SHIFT, (buffer,)):
+        if word != ZEROES_FORM and (
+            (self._unwritten and self._queue.will_write_at(address << BLOCK_SHIFT, len(buffer)))
+            or not self._device.try_read(address << BLOCK_SHIFT, (buffer,))
+        ):
             return None
         if word:
             buffer = bytearray(block_in(buffer, 0, word) or b"")
@@ -97,54 +87,49 @@ class Reader:
                 return block
             if entries is None and (gathered := await self._gather(offset, length)):
                 return gathered
-            plan = self._plan(offset, length, entries)
+            first, end = offset >> BLOCK_SHIFT, divide_up(offset + length, BLOCK_BYTES)
+            buffer, staged = bytearray((end - first) * BLOCK_BYTES), []
+            if entries is None:
+                entries = self._map.get(np.arange(first, end))
+                staged = self._staging.copy_into(buffer, first)
         except CorruptError as error:
             self._warn("reading the map failed: %s", error)
             raise
-        groups = runs(plan.addresses, _GAP_BLOCKS)
-        share = divide_up(len(groups), _JOBS_PER_READ)
-        jobs = [
-            self._start_job(plan, groups[start:][:share])
-            for start in range(0, len(groups), share or 1)
-        ]
-        self._in_flight.update(dict.fromkeys(jobs))
-        if jobs and self._device.is_host_storage:
-            self._ahead.note(plan.first, plan.first + len(plan.buffer) // BLOCK_BYTES)
-        damaged: list[int] = []
-        failure = None
-        for job in jobs:
-            try:
-                damaged += await job
-            except Exception as error:
-                failure = error
-            del self._in_flight[job]
-        if failure:
-            raise self._failed(offset, length, failure)
+        stored = entries[:, ADDRESS] > ZERO
+        stored &= (entries[:, FRAME] != ZEROES_FORM) | (entries[:, CHECKSUM] == DAMAGED)
+        stored[staged] = False
+        places = stored.nonzero()[0]
+        places = places[entries[places, ADDRESS].argsort(kind="stable")]
+        fetching = self._fetcher.start(entries[places], block_views(buffer, places.tolist()))
+        if len(places) and self._device.is_host_storage:
+            self._ahead.note(first, end)
+        try:
+            damaged = list((await fetching).failed)
+        except Exception as error:
+            self._warn("reading %d bytes at %d failed: %s", length, offset, error)
+            raise OSError(errno.EIO, f"the data device failed a read: {error}") from None
         if damaged:
             self._counters.checksum_failures += len(damaged)
-            at = (plan.first + min(damaged)) * BLOCK_BYTES
+            at = (first + int(places[damaged].min())) * BLOCK_BYTES
             self._warn("the block at byte %d is damaged: it fails its checksum", at)
             raise OSError(errno.EIO, f"the block at byte {at} is damaged")
-        return cut(plan.buffer, offset, length)
+        return cut(buffer, offset, length)
 
-    @contextmanager
-    def holding(self) -> Iterator[None]:
-        """Counts as a read under way: no address that the map has now is reused meanwhile."""
-        held: Future[None] = Future(self._runtime)
-        self._in_flight[held] = None
-        try:
-            yield
-        finally:
-            del self._in_flight[held]
-            held.resolve(None)
-
-    async def settled(self) -> None:
-        """Wait for the reads under way, which may be using addresses the map has dropped."""
-        for job in list(self._in_flight):
-            if not job.done:
-                finished: Future[None] = Future(self._runtime)
-                job.when_done(lambda _, finished=finished: finished.resolve(None))  # type: ignore[misc]
-                await finished
+    def try_range(
+        self, offset: int, length: int, entries: Entries | None = None
+    ) -> bytearray | None:
+        if length > INLINE_BYTES:
+            return None
+        first, end = offset >> BLOCK_SHIFT, divide_up(offset + length, BLOCK_BYTES)
+        staged = {}
+        if entries is None:
+            if self._warm.is_for_worker(entries := self._map.get_range(first, end)):
+                return None
+            staged = self._staging.contents(first, end)
+        if self._is_unwritten(entries, list(staged)):
+            return None
+        result = self._buffers.take(len(entries))
+        return self._hand_out(result, self._warm.try_read(entries, staged, result), offset, length)
 
     def extents(self, offset: int, length: int) -> list[Extent]:
         first, end = offset >> BLOCK_SHIFT, divide_up(offset + length, BLOCK_BYTES)
@@ -175,15 +160,15 @@ class Reader:
         address, checksum, word = self._map.lookup(block)
         if address <= ZERO or word == ZEROES_FORM or self._staging.index.slot_of(block) is not None:
             return None
-        if self._device.is_remote(address << BLOCK_SHIFT, span_bytes(word)):
+        piece = address << BLOCK_SHIFT, span_bytes(word)
+        if self._device.is_remote(*piece) or self._queue.will_write_at(*piece):
             return None
         job: Future[Result] = Future(self._runtime)
-        self._in_flight[job] = None
-        self._batcher.read([(address << BLOCK_SHIFT, span_bytes(word))], job.resolve)
-        result = await job
-        del self._in_flight[job]
+        with self._fetcher.pinned():
+            self._batcher.read([piece], job.resolve)
+            result = await job
         if isinstance(result, Exception):
-            raise self._failed(block << BLOCK_SHIFT, BLOCK_BYTES, result)
+            return None
         if word:
             result = bytearray(block_in(result, 0, word) or b"")
         return result if result and self._checksums.one(result) == checksum else None
@@ -197,83 +182,26 @@ class Reader:
             return None
         # Their slots may be used again meanwhile.
         staged = {at: bytes(block) for at, block in self._staging.contents(first, end).items()}
-        with self.holding():
-            job = partial(self._workers_warm.try_read, entries, staged)
-            buffer = await self._runtime.run(Lane.GATHER, job)
-        return buffer and cut(buffer, offset, length)
-
-    def _failed(self, offset: int, length: int, failure: Exception) -> OSError:
-        self._warn("reading %d bytes at %d failed: %s", length, offset, failure)
-        return OSError(errno.EIO, f"the data device failed a read: {failure}")
-
-    def try_range(
-        self, offset: int, length: int, entries: Entries | None = None
-    ) -> bytearray | None:
-        if length > INLINE_BYTES:
+        if self._is_unwritten(entries, list(staged)):
             return None
-        first, end = offset >> BLOCK_SHIFT, divide_up(offset + length, BLOCK_BYTES)
-        staged = {}
-        if entries is None:
-            if self._warm.is_for_worker(entries := self._map.get_range(first, end)):
-                return None
-            staged = self._staging.contents(first, end)
-        buffer = self._warm.try_read(entries, staged)
-        return buffer and cut(buffer, offset, length)
+        result = self._buffers.take(len(entries))
+        with self._fetcher.pinned():
+            job = partial(self._workers_warm.try_read, entries, staged, result)
+            filled = await self._runtime.run(Lane.GATHER, job)
+        return self._hand_out(result, filled, offset, length)
 
-    def _plan(self, offset: int, length: int, given: Entries | None) -> _Plan:
-        first, end = offset >> BLOCK_SHIFT, divide_up(offset + length, BLOCK_BYTES)
-        buffer = bytearray((end - first) * BLOCK_BYTES)
-        entries = self._map.get(np.arange(first, end)) if given is None else given
-        stored = entries[:, ADDRESS] > ZERO
-        stored &= (entries[:, FRAME] != ZEROES_FORM) | (entries[:, CHECKSUM] == DAMAGED)
-        if given is None:
-            stored[self._staging.copy_into(buffer, first)] = False
-        places = stored.nonzero()[0]
-        places = places[entries[places, ADDRESS].argsort(kind="stable")]
-        entries = entries.take(places, axis=0)
-        return _Plan(
-            buffer,
-            first,
-            places,
-            entries[:, ADDRESS].astype(np.int64),
-            entries[:, CHECKSUM],
-            entries[:, FRAME],
-        )
+    def _is_unwritten(self, entries: Entries, staged: list[int]) -> bool:
+        if not self._unwritten:
+            return False
+        return self._queue.will_write(np.delete(entries[:, ADDRESS], staged))
 
-    def _start_job(self, plan: _Plan, groups: list[tuple[int, int]]) -> Future[list[int]]:
-        lane = Lane.READ
-        for start, stop in groups:
-            first, last = plan.addresses.item(start), plan.addresses.item(stop - 1)
-            if self._device.is_remote(first << BLOCK_SHIFT, last + 1 - first << BLOCK_SHIFT):
-                lane = Lane.REMOTE_READ
-        return self._runtime.run(lane, partial(self._fetch_merged, plan, groups))
-
-    def _fetch_merged(self, plan: _Plan, groups: list[tuple[int, int]]) -> list[int]:
-        """On a worker. Returns the places of damaged blocks."""
-        damaged = []
-        for start, stop in groups:
-            views = block_views(plan.buffer, plan.places[start:stop].tolist())
-            addresses, frames = plan.addresses[start:stop], plan.frames[start:stop]
-            try:
-                self._fetch(addresses, frames, views)
-            except OSError:
-                if len(pieces := runs(addresses)) == 1:
-                    raise
-                # The bad sector may lie in a gap.
-                for low, high in pieces:
-                    self._fetch(addresses[low:high], frames[low:high], views[low:high])
-            checksums = plan.checksums[start:stop]
-            for index in self._checksums.verify(views, checksums):
-                entry = addresses.item(index), checksums.item(index), frames.item(index)
-                if not read_again(self._device, self._checksums, entry, views[index]):
-                    damaged.append(int(plan.places[start + index]))
-        return damaged
-
-    def _fetch(self, addresses: Numbers, frames: Entries, views: list[memoryview]) -> None:
-        if frames.any():
-            read_blocks(self._device.read, addresses, frames, views)
+    def _hand_out(self, result: Blocks, filled: bool, offset: int, length: int) -> bytearray | None:
+        data = cut(result.buffer, offset, length) if filled else None
+        if data is result.buffer:
+            self._buffers.lend(result)
         else:
-            read_through_gaps(self._device, addresses, views)
+            self._buffers.keep(result)
+        return data
 
     def _warn(self, message: str, *arguments: object) -> None:
         if self._warnings_left:

@@ -14,7 +14,7 @@ import numpy as np
 from ftl.core.arrays import runs
 from ftl.core.runtime import Lane, Runtime
 from ftl.core.units import BLOCK_BYTES
-from ftl.devices.base import Device
+from ftl.devices.base import Source
 from ftl.format.frames import ZEROES_FORM
 from ftl.map.block_map import BlockMap
 from ftl.map.leaf import ADDRESS, FRAME, ZERO
@@ -38,7 +38,7 @@ class _Run:
 
 @dataclass(eq=False)
 class ReadAhead:
-    _device: Device
+    _device: Source
     _map: BlockMap
     _runtime: Runtime
     _runs: deque[_Run] = field(default_factory=lambda: deque(maxlen=_RUNS))

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from functools import partial
 
 from ftl.core.runtime import Future, Lane, Runtime
-from ftl.devices.base import Device
+from ftl.devices.base import Source
 
 _READS_PER_JOB = 16
 
@@ -19,7 +19,7 @@ _Read = tuple[Pieces, Callable[[Result], None]]
 
 
 class ReadBatcher:
-    def __init__(self, device: Device, runtime: Runtime, lane: Lane) -> None:
+    def __init__(self, device: Source, runtime: Runtime, lane: Lane) -> None:
         self._device = device
         self._runtime = runtime
         self._lane = lane
@@ -44,7 +44,7 @@ def _finish(reads: list[_Read], job: Future[list[Result]]) -> None:
         done(result)
 
 
-def _read_each(device: Device, reads: list[Pieces]) -> list[Result]:
+def _read_each(device: Source, reads: list[Pieces]) -> list[Result]:
     """On a worker."""
     ranges = [piece for pieces in reads for piece in pieces]
     if len(ranges) > 1:

@@ -1,28 +1,24 @@
-"""Step 2, seal: staged blocks are sorted into streams, and the layout gives them addresses.
+"""Step 2, seal: the layout gives staged blocks their addresses.
 
-That happens once a batch has been staged, for the streams that can fill a large write, and at a
-flush, for everything. Writers get credits only for blocks that the layout has room for, so a block
-that has been acknowledged can always be sealed.
+That happens once a batch has been staged, for what can fill a large write, and at a flush, for
+everything. Writers get credits only for blocks that the layout has room for, so a block that has
+been acknowledged can always be sealed.
 """
 
 import errno
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-
-import numpy as np
+from typing import TypeVar
 
 from ftl.core.runtime import Future, Runtime
 from ftl.engine.base import Counters
-from ftl.engine.commit import Commits
-from ftl.engine.compress import Compressor
 from ftl.engine.health import Health
-from ftl.engine.layout import FLUSH_OVERHEAD_BLOCKS, Layout
+from ftl.engine.layout import Layout
 from ftl.engine.staging import Leftover, Staging
-from ftl.engine.waiting import WaitingBlocks
 from ftl.engine.write import WriteQueue
-from ftl.map.block_map import BlockMap
-from ftl.map.leaf import ADDRESS, STEP_LEAVES, WORDS, ZERO
+
+T = TypeVar("T")
 
 BATCH_BLOCKS = 1024
 #: Long writes fill a batch so quickly that its fixed costs would be most of theirs.
@@ -33,26 +29,23 @@ _LONG_BLOCKS, _LONG_BATCH_BLOCKS = 32, 3072
 class Sealer:
     _layout: Layout
     _staging: Staging
-    _waiting: WaitingBlocks
-    _compressor: Compressor
-    _map: BlockMap
     _queue: WriteQueue
-    _commits: Commits
     _health: Health
     _runtime: Runtime
     _counters: Counters
     #: Why writes are refused, though nothing has failed.
     _refusal: str | None
-    _flushes_waiting: int = 0
 
     def __post_init__(self) -> None:
-        self.batch_blocks = min(BATCH_BLOCKS, self._staging.client_slots // 4)
-        self._long_batch_blocks = min(_LONG_BATCH_BLOCKS, self._staging.client_slots * 3 // 8)
+        self.batch_blocks = min(BATCH_BLOCKS, self._staging.slot_count // 4)
+        self._long_batch_blocks = min(_LONG_BATCH_BLOCKS, self._staging.slot_count * 3 // 8)
+        self._flushes_waiting = 0
+        self._seal_everything = partial(self._layout.seal, everything=True)
 
     def grant(self, wanted: int, *, staged: bool = False) -> int:
         """Work out the credits anew, for `wanted` blocks or a batch, whichever is more."""
-        staging, layout, health = self._staging, self._layout, self._health
-        if self._refusal or self._flushes_waiting or health.failure or health.full:
+        staging, layout = self._staging, self._layout
+        if self._is_closed():
             return 0
 
         def available() -> int:
@@ -63,11 +56,10 @@ class Sealer:
             staging.credits = 0
             batch = self._long_batch_blocks if wanted >= _LONG_BLOCKS else self.batch_blocks
             if len(staging.unsorted) + wanted > batch or available() <= 0:
-                self._sort()
-                layout.seal(everything=False)
-                if available() <= 0 and not self._compressor.is_busy:
-                    layout.make_room()
-                self._queue.start()
+                with self._queue.together:
+                    layout.seal(everything=False)
+                    if available() <= 0:
+                        layout.make_room()
             most = max(wanted, self.batch_blocks - len(staging.unsorted))
             staging.credits = max(0, min(available(), most))
             return staging.credits
@@ -76,30 +68,43 @@ class Sealer:
 
     async def credits(self, wanted: int) -> int:
         """Wait until there are some."""
-        if not self._staging.credits:
-            await self._until(partial(self.grant, wanted))
-        return self._staging.credits
+        return self._staging.credits or await self._until(partial(self.grant, wanted))
 
-    async def room_to_zero(self, *, staged: bool = False) -> None:
-        await self._until(
-            lambda: self.grant(1, staged=staged) and self._commits.has_room(STEP_LEAVES)
-        )
+    async def writable(self) -> None:
+        """Wait until a client could write, and leave the room to the caller."""
+        await self._until(self._room_to_write)
+        self._staging.revoke_credits()
+
+    async def room_to_zero(self, *, staged: bool = False) -> int:
+        """Wait until some ranges may be zeroed, and return how many."""
+
+        def room() -> int:
+            credits = self.grant(1, staged=staged)
+            if self._is_closed() or not (staged or self._staging.free):
+                return 0
+            return self._layout.room_to_zero(credits)
+
+        return await self._until(room)
 
     def zero(self, first: int, end: int, allocate: bool) -> None:
         """Zeroes skip the streams: the map changes at once, and the layout records them next."""
-        self._guarded(partial(self._zero, first, end, allocate, None))
+        self._guarded(partial(self._layout.zero, first, end, allocate, None))
         self._health.raise_if_failed()
 
-    async def seal_all(self) -> None:
-        """Send every staged client block on its way to the device."""
+    async def seal_all(self, then: Callable[[], T]) -> T:
+        """Call `then` at a moment when every acknowledged write is sealed. What it queues goes to
+        the device together with the last of them."""
         self._health.raise_if_failed()
-        if self._guarded(self._try_seal_all):
-            return
+        with self._queue.together:
+            if self._guarded(self._seal_everything):
+                return then()
         # New writes wait meanwhile: they could outdate the blocks we need, for ever.
         self._flushes_waiting += 1
         try:
-            while not self._guarded(self._try_seal_all):
-                self._queue.start()
+            while True:
+                with self._queue.together:
+                    if self._guarded(self._seal_everything):
+                        return then()
                 self._health.raise_if_unwritable()
                 await self._health.progress.wait()
         finally:
@@ -112,12 +117,13 @@ class Sealer:
     async def replay(self, leftovers: list[Leftover], *, writable: bool) -> None:
         """Take up what an earlier run acknowledged. Read-only, that happens in memory alone."""
         for _, slot, block, zeroed, allocate in leftovers:
-            if writable and (zeroed or not self._staging.credits):
-                await self.room_to_zero(staged=True)
             if zeroed:
-                self._zero(block, block + zeroed, allocate, slot)
+                if writable:
+                    await self.room_to_zero(staged=True)
+                self._layout.zero(block, block + zeroed, allocate, slot)
             else:
-                self._staging.credits -= writable
+                if writable and not self._staging.credits:
+                    await self._until(partial(self._room_to_write, staged=True))
                 self._staging.adopt(block, slot)
         self._staging.revoke_credits()
 
@@ -131,41 +137,13 @@ class Sealer:
             raise OSError(errno.EROFS, self._refusal)
         self._health.raise_if_unwritable()
 
-    def _try_seal_all(self) -> bool:
-        if self._layout.seal_unsorted():
-            # The other credits still hold, so a run of small flushes seldom works them out anew.
-            self._staging.credits = max(0, self._staging.credits - FLUSH_OVERHEAD_BLOCKS)
-            return True
-        self._sort()
-        return not self._compressor.is_busy and self._layout.seal(everything=True)
+    def _is_closed(self) -> bool:
+        health = self._health
+        return bool(self._refusal or self._flushes_waiting or health.failure or health.full)
 
-    def _sort(self) -> None:
-        self._staging.revoke_credits()
-        self._layout.catch_up()
-        self._compressor.submit(self._waiting.sort(self._layout.classify))
-
-    def _zero(self, first: int, end: int, allocate: bool, slot: int | None) -> None:
-        self._sort()
-        with self._map.snapshots.changing():
-            self._unmap(first, end, allocate, slot)
-
-    def _unmap(self, first: int, end: int, allocate: bool, slot: int | None) -> None:
-        blocks, old = self._map.unmap(first, end)
-        stored = old[:, ADDRESS] > ZERO
-        blocks = np.concatenate([blocks[stored], self._staging.blocks_in(first, end)])
-        if slot is not None:
-            # A leftover that changes nothing must still be recorded, to free its slot.
-            blocks = np.append(blocks, first)
-        elif len(blocks):
-            slot = self._staging.put_zero(first, end - first, allocate)
-        if allocate:
-            entries = np.zeros((end - first, WORDS), np.uint32)
-            entries[:, ADDRESS] = ZERO
-            self._map.put(np.arange(first, end), entries)
-        if slot is not None:
-            self._waiting.cancel(first, end, slot)
-            self._layout.zeroed(blocks, old.compress(stored, axis=0))
-            self._queue.start()
+    def _room_to_write(self, *, staged: bool = False) -> int:
+        credits = self.grant(1, staged=staged)
+        return credits and self._layout.room_to_zero(credits)
 
     def _guarded(self, change: Callable[[], int | None]) -> int:
         try:
@@ -174,13 +152,12 @@ class Sealer:
             self._health.fail("updating the map", error)
             return 0
 
-    async def _until(self, ready: Callable[[], object]) -> None:
+    async def _until(self, room: Callable[[], int]) -> int:
         began_at = self._runtime.now()
-        while not ready():
+        while not (count := room()):
             self.raise_if_refused()
-            # What a worker has cannot be sealed yet, and will leave garbage once it is.
-            if not self._compressor.is_busy:
-                self._layout.raise_if_stuck(began_at)
+            self._layout.raise_if_stuck(began_at)
             since = self._runtime.now()
             await self._health.progress.wait()
             self._counters.throttled_seconds += self._runtime.now() - since
+        return count

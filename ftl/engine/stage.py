@@ -5,7 +5,9 @@ wait, for credits or to read the rest of a block, takes turns in order of arriva
 writes during a turn, so two writes to one block cannot undo each other.
 """
 
+import errno
 from collections import deque
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -59,18 +61,17 @@ class Stager:
     _reader: Reader
     _runtime: Runtime
     _counters: Counters
-    #: The last operation that a flush has covered.
-    flushed_operation: int = 0
 
     def __post_init__(self) -> None:
         self._turn = Turn(self._runtime)
+        #: The last operation that a flush has covered.
+        self.flushed_operation = 0
 
     def try_write(self, offset: int, data: memoryview) -> bool:
         length, staging = len(data), self._staging
         if self._turn.taken or (offset | length) % BLOCK_BYTES:
             return False
         if length == BLOCK_BYTES and staging.credits:
-            staging.credits -= 1
             staging.put(offset >> BLOCK_SHIFT, data)
         else:
             count = length >> BLOCK_SHIFT
@@ -99,7 +100,6 @@ class Stager:
         async with self._turn:
             while len(blocks):
                 count = min(len(blocks), await self._sealer.credits(1))
-                self._staging.credits -= count
                 self._staging.put_many(blocks[:count], row)
                 self._counters.client_written_bytes += count << BLOCK_SHIFT
                 blocks = blocks[count:]
@@ -111,33 +111,46 @@ class Stager:
             limit = round_up(limit, BLOCK_BYTES)
         first, end = divide_up(offset, BLOCK_BYTES), limit >> BLOCK_SHIFT
         head_end = min(limit, first << BLOCK_SHIFT)
-        for start, stop in ((offset, head_end), (max(head_end, end << BLOCK_SHIFT), limit)):
-            if start < stop:
-                async with self._turn:
-                    await self._patch(start, _ZEROES[: stop - start], keep_hole=not allocate)
-        while (first := first if allocate else self._next_used(first, end)) < end:
-            async with self._turn:
-                await self._sealer.room_to_zero()
-                stop = min(end, round_up(first + 1, ZEROED_AT_ONCE))
-                if stop < end and not allocate:
-                    stop = max(stop, self._sparse_reach(first, end))
-                self._sealer.zero(first, stop, allocate)
-            if (first := stop) < end:
-                await self._runtime.pause()
+        edges = (offset, head_end), (max(head_end, end << BLOCK_SHIFT), limit)
+        try:
+            await self._zero_edges(edges, allocate)
+        except OSError as error:
+            if error.errno != errno.ENOSPC:
+                raise
+            # Part of a block is a write, for which the whole blocks may make room.
+            await self._zero_blocks(first, end, allocate)
+            await self._zero_edges(edges, allocate)
+        else:
+            await self._zero_blocks(first, end, allocate)
 
     async def flush(self) -> None:
         operation = self._staging.last_operation
-        await self._sealer.seal_all()
-        persisting = self._sealer.persist()
+        persisting = await self._sealer.seal_all(self._sealer.persist)
         if not (persisting.done or self._staging.credits or self._turn.taken):
-            # Claim room for the writes that follow, so that the cleaner frees it during the sync.
+            # Claim room for the writes that follow, so that it is freed during the sync.
             self._sealer.grant(1)
         await persisting
         self.flushed_operation = max(self.flushed_operation, operation)
 
+    async def _zero_edges(self, edges: Iterable[tuple[int, int]], allocate: bool) -> None:
+        for start, stop in edges:
+            if start < stop:
+                async with self._turn:
+                    await self._patch(start, _ZEROES[: stop - start], keep_hole=not allocate)
+
+    async def _zero_blocks(self, first: int, end: int, allocate: bool) -> None:
+        while (first := first if allocate else self._next_used(first, end)) < end:
+            async with self._turn:
+                room = await self._sealer.room_to_zero()
+                stop = min(end, round_up(first + 1, ZEROED_AT_ONCE))
+                if stop < end and not allocate:
+                    stop = max(stop, self._sparse_reach(first, end, room))
+                self._sealer.zero(first, stop, allocate)
+            if (first := stop) < end:
+                await self._runtime.pause()
+
     def _stage(self, first: int, data: memoryview) -> None:
         staging, count = self._staging, len(data) >> BLOCK_SHIFT
-        staging.credits -= count
         if count >= _BULK_BLOCKS:
             payloads = np.frombuffer(data, np.uint8).reshape(count, BLOCK_BYTES)
             staging.put_many(np.arange(first, first + count), payloads)
@@ -165,8 +178,8 @@ class Stager:
             return first
         return int(self._staging.blocks_in(first, used).min(initial=used))
 
-    def _sparse_reach(self, first: int, end: int) -> int:
+    def _sparse_reach(self, first: int, end: int, room: int) -> int:
         """Where several pieces end that hold little. Recording each may take a block of room."""
-        pieces = first // ZEROED_AT_ONCE + min(PIECES_AT_ONCE, self._staging.credits)
+        pieces = first // ZEROED_AT_ONCE + min(PIECES_AT_ONCE, room)
         reach = self._map.reach(first, min(end, pieces * ZEROED_AT_ONCE))
         return reach if reach == end else reach - reach % ZEROED_AT_ONCE

@@ -3,8 +3,8 @@
 Writes far outnumber the reads that meet them here. So entering a block is two stores, and a hit is
 a scan of all slots. Marks, by the low bits of a block's number, spare most misses that scan.
 
-Several versions of a block may be entered. A client's beats a survivor, and the later operation
-the earlier one. That is right because no version outlives a newer one in staging.
+Several versions of a block may be entered, and the latest operation counts. That is right because
+no version outlives a newer one in staging.
 """
 
 import numpy as np
@@ -13,13 +13,13 @@ from ftl.core.arrays import NO_NUMBERS, Mask, Numbers, last_of_each
 
 #: No volume has a block of this number.
 _EMPTY = 0xFFFFFFFF
-_MARKS_PER_SLOT = 16
+_MARKS_PER_SLOT = 32
 
 
 class StagingIndex:
-    def __init__(self, slot_count: int, operations: Numbers) -> None:
-        """`operations` has the number of the operation in each client slot."""
-        self._operations = operations
+    def __init__(self, operations: Numbers) -> None:
+        """`operations` has the number of the operation in each slot."""
+        self._operations, slot_count = operations, len(operations)
         self._blocks = np.full(slot_count, _EMPTY, np.uint32)
         #: To enter one block: `cells[slot] = block` and `marks[block & mask] = 1`.
         self.cells = self._blocks.data
@@ -75,7 +75,4 @@ class StagingIndex:
         return ((self._blocks >= first) & (self._blocks < end)).nonzero()[0]
 
     def _oldest_first(self, slots: Numbers) -> Numbers:
-        operations = np.zeros(len(slots), np.int64)
-        client = slots < len(self._operations)
-        operations[client] = self._operations[slots[client]]
-        return slots[operations.argsort(kind="stable")]
+        return slots[self._operations[slots].argsort(kind="stable")]

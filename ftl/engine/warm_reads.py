@@ -4,7 +4,6 @@ Blocks go from the device straight to their places in the result. No Python code
 unless it is compressed or staged.
 """
 
-import sys
 from collections import deque
 from collections.abc import Mapping
 
@@ -13,7 +12,7 @@ import numpy as np
 from ftl.core.arrays import Entries, Numbers, distinct
 from ftl.core.buffers import block_views
 from ftl.core.units import BLOCK_BYTES, BLOCK_SHIFT
-from ftl.devices.base import Buffer, Device
+from ftl.devices.base import Buffer, Source
 from ftl.format.checksums import Checksums
 from ftl.format.frames import LENGTH_MASK, OFFSET_SHIFT, ZEROES_FORM, block_in
 from ftl.map.leaf import ADDRESS, CHECKSUM, FRAME, ZERO
@@ -26,29 +25,50 @@ _KEPT_BUFFERS = 8
 _ZEROES = bytes(BLOCK_BYTES)
 
 
-class _Blocks:
+class Blocks:
     """A buffer with a view of each block. Making those costs as much as filling them."""
 
     def __init__(self, count: int) -> None:
         self.buffer = bytearray(count << BLOCK_SHIFT)
         self.views = block_views(self.buffer)
-        self._own_references = sys.getrefcount(self.buffer)
 
-    def is_lent(self) -> bool:
-        """Whether anyone still has the buffer or a view of it, such as a socket that is full."""
-        return sys.getrefcount(self.buffer) != self._own_references
+
+class ResultBuffers:
+    """A buffer that has been handed out is used again only if its caller gives it back."""
+
+    def __init__(self) -> None:
+        self._idle: deque[Blocks] = deque(maxlen=_KEPT_BUFFERS)
+        self._lent: deque[Blocks] = deque(maxlen=_KEPT_BUFFERS)
+
+    def take(self, count: int) -> Blocks:
+        for blocks in self._idle:
+            if len(blocks.views) == count:
+                self._idle.remove(blocks)
+                return blocks
+        return Blocks(count)
+
+    def keep(self, blocks: Blocks) -> None:
+        self._idle.append(blocks)
+
+    def lend(self, blocks: Blocks) -> None:
+        self._lent.append(blocks)
+
+    def take_back(self, buffer: bytearray) -> None:
+        for blocks in self._lent:
+            if blocks.buffer is buffer:
+                self._lent.remove(blocks)
+                self.keep(blocks)
+                return
 
 
 class WarmReader:
-    def __init__(self, device: Device, checksums: Checksums) -> None:
+    def __init__(self, device: Source, checksums: Checksums) -> None:
         self._device = device
         self._checksums = checksums
-        self._results: deque[_Blocks] = deque(maxlen=_KEPT_BUFFERS)
-        self._packed = _Blocks(0)
+        self._packed = Blocks(0)
 
-    def try_read(self, entries: Entries, staged: Mapping[int, Buffer]) -> bytearray | None:
-        """`staged` blocks replace their entries. None if a block is cold or fails its checksum."""
-        result = self._unused(len(entries))
+    def try_read(self, entries: Entries, staged: Mapping[int, Buffer], result: Blocks) -> bool:
+        """`staged` blocks replace their entries. False if a block is cold or fails its checksum."""
         views, addresses, words = result.views, entries[:, ADDRESS], entries[:, FRAME]
         mapped = addresses > ZERO
         if staged:
@@ -56,18 +76,18 @@ class WarmReader:
         places = (mapped & (words == 0)).nonzero()[0]
         if len(places) == len(views):
             if not self._fill(result, places, addresses):
-                return None
+                return False
         else:
             framed = (mapped & (words > ZEROES_FORM)).nonzero()[0]
             if not (
                 self._unpack(_chosen(views, framed), addresses.take(framed), words.take(framed))
                 and self._fill(result, places, addresses.take(places))
             ):
-                return None
+                return False
             for place in (~mapped | (words == ZEROES_FORM)).nonzero()[0].tolist():
                 views[place][:] = staged.get(place, _ZEROES)
         wrong = self._checksums.many(views) != entries[:, CHECKSUM]
-        return None if np.count_nonzero(wrong & mapped) else result.buffer
+        return not np.count_nonzero(wrong & mapped)
 
     def is_for_worker(self, entries: Entries) -> bool:
         """Whether these take long, and little of that time needs the GIL."""
@@ -77,14 +97,7 @@ class WarmReader:
         apart = (addresses[1:] - addresses[:-1] > 1) & (entries[1:, FRAME] == 0)
         return int(np.count_nonzero(apart)) >= _MANY_PIECES and self._device.gathers()
 
-    def _unused(self, count: int) -> _Blocks:
-        for result in self._results:
-            if len(result.views) == count and not result.is_lent():
-                return result
-        self._results.append(result := _Blocks(count))
-        return result
-
-    def _fill(self, blocks: _Blocks, places: Numbers, addresses: Entries | Numbers) -> bool:
+    def _fill(self, blocks: Blocks, places: Numbers, addresses: Entries | Numbers) -> bool:
         """The places rise."""
         if not len(places):
             return True
@@ -106,7 +119,7 @@ class WarmReader:
         spills = (words >> OFFSET_SHIFT) + (words & LENGTH_MASK) > BLOCK_BYTES
         wanted = distinct(np.append(addresses, addresses[spills] + 1).astype(np.int64))
         if len(wanted) > len(self._packed.views):
-            self._packed = _Blocks(len(wanted))
+            self._packed = Blocks(len(wanted))
         if not self._fill(self._packed, np.arange(len(wanted)), wanted):
             return False
         stored, starts = self._packed.buffer, wanted.searchsorted(addresses) << BLOCK_SHIFT

@@ -1,6 +1,7 @@
 """Step 3, write: the queue of device writes, and every sync.
 
 Writes reach the device in the order they were added, one job at a time. Staging bounds the queue.
+The queue starts by itself, and counts every sync, whoever asks for it.
 A job that finds the host's disk full is tried again; any other failure is final.
 """
 
@@ -13,7 +14,7 @@ from functools import partial
 
 import numpy as np
 
-from ftl.core.arrays import Entries
+from ftl.core.arrays import Entries, Numbers
 from ftl.core.buffers import join
 from ftl.core.runtime import Future, Lane, Runtime
 from ftl.core.units import BLOCK_BYTES, MIB
@@ -50,12 +51,15 @@ class SyncGuard:
         self._device = device
         self._lock = threading.Lock()
         self.error: OSError | None = None
+        #: How many have succeeded.
+        self.count = 0
 
     def sync(self) -> None:
         with self._lock:
             if self.error is None:
                 try:
                     self._device.sync()
+                    self.count += 1
                 except OSError as error:
                     self.error = OSError(errno.EIO, f"a sync reported: {error.strerror}")
             if self.error is not None:
@@ -64,6 +68,24 @@ class SyncGuard:
     def start_writeback(self) -> None:
         with self._lock:
             self._device.start_writeback()
+
+
+class _Together:
+    """What is added inside a `with` goes to the worker as one job, which merges its writes."""
+
+    __slots__ = ("_start", "depth")
+
+    def __init__(self, start: Callable[[], None]) -> None:
+        self._start = start
+        self.depth = 0
+
+    def __enter__(self) -> None:
+        self.depth += 1
+
+    def __exit__(self, *exception: object) -> None:
+        self.depth -= 1
+        if not self.depth:
+            self._start()
 
 
 class WriteQueue:
@@ -75,10 +97,10 @@ class WriteQueue:
         self._health = health
         self._counters = counters
         self._guard = SyncGuard(device)
-        #: For a worker that has written to the device by itself. Its own sync could take the
-        #: report of a lost write away from the queue's.
-        self.guarded_sync = self._guard.sync
-        self._queue: deque[WriteRequest] = deque()
+        self._syncs_counted = 0
+        self.together = _Together(self._start)
+        #: Those that are not yet known to be written, oldest first.
+        self.requests: deque[WriteRequest] = deque()
         self._busy = False
         self._retry_at = 0.0
         self._sync_wanted = False
@@ -97,11 +119,12 @@ class WriteQueue:
         return self.written == self.added
 
     def add(self, request: WriteRequest) -> None:
-        """It waits for `start`, so that what is added together is written together."""
-        self._queue.append(request)
+        self.requests.append(request)
         self.added += 1
         if request.synced:
             self._unsynced.append((self.added, request.synced))
+        if not self.together.depth:
+            self._start()
 
     def discard(self, ranges: list[tuple[int, int]], *, trimmed: bool = False) -> None:
         """Tell the device of free byte ranges, ahead of any write that uses them again."""
@@ -112,7 +135,6 @@ class WriteQueue:
 
         if ranges and (trimmed or self._device.wants_discards):
             self.add(WriteRequest([], 0, job=job))
-            self.start()
 
     def prepare(self, offset: int, length: int) -> None:
         """`Device.prepare`, in order with the writes."""
@@ -124,42 +146,66 @@ class WriteQueue:
 
     def will_write(self, addresses: Entries) -> bool:
         """Whether a write to any of these blocks has yet to finish."""
-        if not self._queue:
+        if not self.requests:
             return False
         offsets = np.sort(addresses).astype(np.int64) * BLOCK_BYTES
         ranges = [
             (start, start + len(buffers) * BLOCK_BYTES)
-            for request in self._queue
+            for request in self.requests
             for start, buffers in request.writes
         ]
         places = offsets.searchsorted(np.array(ranges, np.int64).reshape(-1, 2))
         return bool((places[:, 0] < places[:, 1]).any())
 
-    async def drain(self, *, waits_out_full: bool = True) -> None:
-        """Wait until everything added so far is written."""
-        goal = self.added
-        self.start()
-        await self._health.until(lambda: self.written >= goal, waits_out_full=waits_out_full)
+    def will_write_at(self, offset: int, length: int) -> bool:
+        """The same for one range of bytes."""
+        for request in self.requests:
+            for start, buffers in request.writes:
+                if start - length < offset < start + len(buffers) * BLOCK_BYTES:
+                    return True
+        return False
 
-    def start(self) -> None:
+    def unwritten(self, addresses: Numbers) -> dict[int, bytes]:
+        """By address, copies of those of these blocks whose writes have yet to finish."""
+        found: dict[int, bytes] = {}
+        if self.requests:
+            addresses = np.unique(addresses)
+        for request in self.requests:
+            for offset, buffers in request.writes:
+                first = offset // BLOCK_BYTES
+                inside = addresses[slice(*addresses.searchsorted([first, first + len(buffers)]))]
+                found |= {address: bytes(buffers[address - first]) for address in inside.tolist()}
+        return found
+
+    async def drain(self) -> None:
+        """Wait until everything added so far is written. A full disk is waited out."""
+        goal = self.added
+        self._start()
+        await self._health.until(lambda: self.written >= goal, waits_out_full=True)
+
+    def _start(self) -> None:
         if self._busy or self._health.failure:
             return
-        if not self._queue and not (self._sync_wanted and self.synced < self.written):
+        if not self.requests and not (self._sync_wanted and self.synced < self.written):
             # The sync that has just ended served those who asked while it ran.
             self._sync_wanted = False
             return
         if _PART in self._health.full and self._runtime.now() < self._retry_at:
             return
         self._busy = True
-        requests, sync, self._sync_wanted = list(self._queue), self._sync_wanted, False
+        requests, sync, self._sync_wanted = list(self.requests), self._sync_wanted, False
         job = self._runtime.run(Lane.WRITE, partial(self._write, requests, sync))
         job.when_done(partial(self._finish, len(requests), sync))
+
+    def retry(self) -> None:
+        """Call now and then while the disk is full."""
+        self._start()
 
     async def try_again(self) -> None:
         """If the disk was full, find out now whether it still is."""
         if _PART in self._health.full:
             self._retry_at = 0.0
-            self.start()
+            self._start()
             while self._busy and _PART in self._health.full:
                 await self._runtime.run(Lane.WRITE, lambda: None)
 
@@ -169,12 +215,15 @@ class WriteQueue:
         self._health.raise_if_failed()
         if self.synced < goal:
             self._sync_wanted = True
-            self.start()
+            self._start()
         while self.synced < goal:
             if _PART in self._health.full:
                 raise OSError(errno.ENOSPC, f"no space left for {_PART}")
             await self._health.progress.wait()
             self._health.raise_if_failed()
+
+    def begin_sync(self) -> Future[None]:
+        return self._runtime.spawn(self.sync())
 
     async def sync_in_background(self) -> None:
         """Like `sync`, but later writes go on meanwhile, and a full disk is waited out."""
@@ -183,8 +232,21 @@ class WriteQueue:
         if self.synced < goal:
             covered = self.written
             await self._runtime.run(Lane.COMMIT, self._guard.sync)
+            self._count_syncs()
             self._note_synced(covered)
         self._health.raise_if_failed()
+
+    async def write_aside(self, job: Callable[[Callable[[], None]], None]) -> None:
+        """Run a job that writes to the device by itself, between two of the queue's.
+
+        It is given the sync to use. One of its own could take the report of a lost write away.
+        """
+        try:
+            await self._runtime.run(Lane.WRITE, partial(job, self._guard.sync))
+        finally:
+            self._count_syncs()
+            if self._guard.error:
+                self._health.fail("writing to the data device", self._guard.error)
 
     def _write(self, requests: list[WriteRequest], sync: bool) -> list[tuple[int, int]]:
         """On the worker. Writes that touch are merged; returns those made."""
@@ -216,6 +278,7 @@ class WriteQueue:
 
     def _finish(self, count: int, sync: bool, job: Future[list[tuple[int, int]]]) -> None:
         self._busy = False
+        self._count_syncs()
         if job.error is not None:
             self._sync_wanted |= sync
             if is_full(job.error):
@@ -229,7 +292,7 @@ class WriteQueue:
         self.latest += job.result()
         try:
             for _ in range(count):
-                request = self._queue.popleft()
+                request = self.requests.popleft()
                 self._counters.device_written_bytes += request.size_bytes
                 self._dirty_bytes += request.size_bytes
                 self.written += 1
@@ -244,7 +307,7 @@ class WriteQueue:
         elif self._dirty_bytes >= _WRITEBACK_BYTES and self._device.is_host_storage:
             self._start_writeback()
         self._health.progress.notify()
-        self.start()
+        self._start()
 
     def _start_writeback(self) -> None:
         """The log never overwrites what waits in the page cache, so waiting gains nothing."""
@@ -252,8 +315,12 @@ class WriteQueue:
             self._dirty_bytes = 0
             self._writeback = self._runtime.run(Lane.COMMIT, self._guard.start_writeback)
 
+    def _count_syncs(self) -> None:
+        count = self._guard.count
+        self._counters.device_syncs += count - self._syncs_counted
+        self._syncs_counted = count
+
     def _note_synced(self, count: int) -> None:
-        self._counters.device_syncs += 1
         if count > self.synced:
             self.synced = count
             while self._unsynced and self._unsynced[0][0] <= count:

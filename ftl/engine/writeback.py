@@ -5,7 +5,6 @@ are worthless once their blocks are in the log. So after a burst, when all slots
 the pages are dropped. The few slots that small flushes keep reusing are not worth that.
 """
 
-import mmap
 from dataclasses import dataclass
 
 from ftl.core.units import BLOCK_BYTES
@@ -25,7 +24,6 @@ _OTHER_DIRTY_BLOCKS = 7
 @dataclass(eq=False)
 class Writeback:
     _staging: Staging
-    _memory: mmap.mmap | bytearray
     _health: Health
     _written_at: float
     _dropped_at: float = 0
@@ -33,34 +31,34 @@ class Writeback:
     def tick(self, now: float) -> int:
         """Returns the bytes that the kernel has probably just written."""
         staging = self._staging
-        if isinstance(self._memory, DroppableMap):
-            self._drop_if_due(self._memory, now)
+        if isinstance(self._staging.memory, DroppableMap):
+            self._drop_if_due(self._staging.memory, now)
         self.fill_holes()
         if now - self._written_at < _WRITEBACK_SECONDS:
             return 0
-        used = staging.client_slots - staging.least_free
+        used = staging.slot_count - staging.least_free
         self._written_at, staging.least_free = now, len(staging.free)
         return (used + _OTHER_DIRTY_BLOCKS) * BLOCK_BYTES if used else 0
 
     def _drop_if_due(self, memory: DroppableMap, now: float) -> None:
         staging = self._staging
         if (
-            staging.client_slots - staging.least_free > _KEPT_SLOTS
-            and len(staging.free) == staging.client_slots
+            staging.slot_count - staging.least_free > _KEPT_SLOTS
+            and len(staging.free) == staging.slot_count
             and now - self._dropped_at >= _DROP_SECONDS
             and not self._health.full
         ):
             self._dropped_at = now
             offset = staging.payloads_at + _KEPT_SLOTS * BLOCK_BYTES
-            if memory.drop(offset, (staging.client_slots - _KEPT_SLOTS) * BLOCK_BYTES):
+            if memory.drop(offset, (staging.slot_count - _KEPT_SLOTS) * BLOCK_BYTES):
                 staging.start_over()
                 staging.least_free -= _KEPT_SLOTS
 
     def fill_holes(self) -> None:
         """Until that works, nothing may be staged."""
         try:
-            if isinstance(self._memory, DroppableMap):
-                self._memory.fill_holes()
+            if isinstance(self._staging.memory, DroppableMap):
+                self._staging.memory.fill_holes()
         except OSError as error:
             if is_full(error):
                 self._health.set_full(_PART, True)

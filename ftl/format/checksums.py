@@ -14,14 +14,10 @@ import numpy as np
 from xxhash import xxh3_64_intdigest
 
 from ftl.core.arrays import Entries
-from ftl.core.units import BLOCK_BYTES
-from ftl.devices.base import Buffer, Device
-from ftl.format.codecs import decompress_many
-from ftl.format.frames import CODEC_SHIFT, FORM_MASK, read_blocks, span_bytes
+from ftl.devices.base import Buffer
 
 DAMAGED = 0
 _MARK_BYTES = 8
-_UNPACKED_AT_ONCE = 512
 
 
 class Checksums:
@@ -29,6 +25,7 @@ class Checksums:
     payloads = True
 
     def __init__(self, volume_id: bytes) -> None:
+        self.volume_id = volume_id
         self._mark = volume_id[:_MARK_BYTES]
         self._escaped_mark = bytes(byte ^ 0xFF for byte in self._mark)
         self.mark_word = int.from_bytes(self._mark, "little")
@@ -72,31 +69,3 @@ class NoChecksums(Checksums):
     @staticmethod
     def many(blocks: Sequence[Buffer]) -> Entries:
         return np.ones(len(blocks), np.uint32)
-
-
-def read_again(
-    device: Device, checksums: Checksums, entry: tuple[int, int, int], block: memoryview
-) -> bool:
-    """Waits for I/O. Whether a block that failed its checksum passes when read once more.
-
-    `entry` is its address, checksum and frame word.
-    """
-    address, expected, word = entry
-    if expected == DAMAGED:
-        return False
-    device.evict(address * BLOCK_BYTES, span_bytes(word))
-    read_blocks(device.read, np.array([address]), np.array([word]), [block])
-    return not checksums.verify([block], np.array([expected], np.uint32))
-
-
-def checksums_of(words: list[int], frames: list[bytes]) -> Entries:
-    """Of the blocks in these frames, or `DAMAGED` where there is none."""
-    found = np.full(len(frames), DAMAGED, np.uint32)
-    numbers = (np.array(words) & FORM_MASK) >> CODEC_SHIFT
-    for number in np.unique(numbers).tolist():
-        indexes = (numbers == number).nonzero()[0].tolist()
-        for start in range(0, len(indexes), _UNPACKED_AT_ONCE):
-            part = indexes[start : start + _UNPACKED_AT_ONCE]
-            blocks = decompress_many(number, [frames[index] for index in part])
-            found[part] = [Checksums.one(block) if block else DAMAGED for block in blocks]
-    return found

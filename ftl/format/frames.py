@@ -6,7 +6,7 @@ blocks begin with the next whole block. The map's frame word is the form, and ab
 offset in the block at its address.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -29,7 +29,6 @@ HEAD_BYTES, LISTED_BYTES = 96, 10
 MOST_LISTED = (BLOCK_BYTES - HEAD_BYTES) // LISTED_BYTES
 #: A dated one has two eras besides.
 DATED_BYTES = LISTED_BYTES + 6
-_WINDOW_BLOCKS = 1024
 
 # Tables by form.
 _CODEC, _LENGTH = np.divmod(np.arange(FORM_MASK + 1, dtype=np.int32), LENGTH_MASK + 1)
@@ -109,29 +108,3 @@ def block_in(stored: Buffer, at: int, word: int) -> Buffer | None:
         return stored[at : at + BLOCK_BYTES]
     at += word >> OFFSET_SHIFT
     return decompress((word & FORM_MASK) >> CODEC_SHIFT, stored[at : at + (word & LENGTH_MASK)])
-
-
-def read_blocks(
-    read: Callable[[int, list[bytearray]], None],
-    addresses: Numbers,
-    words: Entries | Numbers,
-    blocks: Sequence[memoryview],
-) -> None:
-    """Fill blocks of any form from rising addresses, through any gaps.
-
-    A block whose frame is broken is left as it is, for its checksum to tell.
-    """
-    start = 0
-    while start < len(addresses):
-        first = addresses.item(start)
-        stop = int(addresses.searchsorted(first + _WINDOW_BLOCKS))
-        places = ((addresses[start:stop] - first) << BLOCK_SHIFT).tolist()
-        listed = words[start:stop].tolist()
-        last = (word for at, word in zip(places, listed, strict=True) if at == places[-1])
-        stored = bytearray(places[-1] + max(map(span_bytes, last)))
-        read(first << BLOCK_SHIFT, [stored])
-        view = memoryview(stored)
-        for at, word, block in zip(places, listed, blocks[start:stop], strict=True):
-            if (found := block_in(view, at, word)) is not None:
-                block[:] = found
-        start = stop

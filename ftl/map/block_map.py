@@ -23,7 +23,6 @@ from ftl.map.leaf import (
     WORDS,
     encode_leaves,
 )
-from ftl.map.snapshots import SnapshotMaps
 from wal.store import Commit, Store
 
 _LEAST_GOT_AT_ONCE = 2048
@@ -41,7 +40,6 @@ class BlockMap:
         self._entries: list[Entries] = []
         self._unmaps: list[tuple[int, int, int]] = []
         self._put_count = 0
-        self.snapshots = SnapshotMaps(self)
 
     @property
     def change_count(self) -> int:
@@ -125,7 +123,7 @@ class BlockMap:
 
     def walk_all(self) -> Iterator[tuple[Numbers, Entries, int]]:
         """`walk` through the keys of every map."""
-        return self.walk(0, KEYS_END if self.snapshots.era else self.block_count)
+        return self.walk(0, KEYS_END if self.cache.has_snapshots else self.block_count)
 
     def take_changes(self) -> dict[str, NDArray[Any]]:
         keys = np.concatenate([NO_NUMBERS, *self._blocks])

@@ -79,6 +79,10 @@ class LeafCache:
     def resident_count(self) -> int:
         return len(self._number) - 1 - len(self._free)
 
+    @property
+    def has_snapshots(self) -> bool:
+        return self._held_residence is not None
+
     def extend(self, leaf_count: int) -> None:
         """Make room for more leaves, all of them holes. This replaces `directory`."""
         resident = ((self._number >= 0) & (self._number < _HELD)).nonzero()[0]

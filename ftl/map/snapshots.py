@@ -12,7 +12,7 @@ import errno
 from bisect import bisect_left
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from ftl.core.arrays import NO_NUMBERS, Entries, Mask, Numbers, distinct
 from ftl.core.units import BLOCK_BYTES
 from ftl.format.frames import FORM_MASK, SAVED_BYTES, ZEROES_FORM
 from ftl.format.summary import CATALOG, LIVE, Summary
+from ftl.map.block_map import BlockMap
 from ftl.map.leaf import (
     ADDRESS,
     FRAME,
@@ -31,9 +32,6 @@ from ftl.map.leaf import (
     ZERO,
     digest_of,
 )
-
-if TYPE_CHECKING:
-    from ftl.map.block_map import BlockMap
 
 MAP_KEYS = 1 << KEY_SHIFT
 BLOCK_MASK = MAP_KEYS - 1
@@ -76,7 +74,7 @@ def stored_bytes(entries: Entries) -> int:
 
 
 class SnapshotMaps:
-    def __init__(self, block_map: "BlockMap") -> None:
+    def __init__(self, block_map: BlockMap) -> None:
         self._map = block_map
         #: The era of the writes that are sealed now.
         self.era = 0

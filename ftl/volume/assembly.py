@@ -12,18 +12,17 @@ from ftl.core.open_options import OpenOptions
 from ftl.core.runtime import InlineRuntime, Runtime
 from ftl.devices.base import Device
 from ftl.engine.base import Engine
-from ftl.engine.layout import Layout
-from ftl.engine.staging import staging_bytes
+from ftl.engine.staging import Staging, staging_bytes
 from ftl.engine.translating import TranslatingEngine
-from ftl.engine.waiting import WaitingBlocks
 from ftl.format.checksums import Checksums, NoChecksums
 from ftl.format.codecs import COMPRESSIONS, OFF
 from ftl.format.geometry import Geometry
 from ftl.format.superblock import Superblock, Superblocks
 from ftl.layouts.direct import DirectEngine
-from ftl.layouts.log.layout import LogLayout
-from ftl.layouts.nameless.layout import NamelessLayout
-from ftl.layouts.partition.layout import PartitionLayout
+from ftl.layouts.log.engine import LogEngine
+from ftl.layouts.log.streams import Streams
+from ftl.layouts.nameless.engine import NamelessEngine
+from ftl.layouts.partition.engine import PartitionEngine
 from ftl.placement import PLACEMENTS
 from ftl.placement.victims import VICTIM_RULES
 from wal.store import Store
@@ -34,10 +33,10 @@ LOG = "log"
 PARTITION = "partition"
 NAMELESS = "nameless"
 DIRECT = "direct"
-LAYOUTS: dict[str, type[Layout]] = {
-    LOG: LogLayout,
-    PARTITION: PartitionLayout,
-    NAMELESS: NamelessLayout,
+LAYOUTS: dict[str, type[TranslatingEngine]] = {
+    LOG: LogEngine,
+    PARTITION: PartitionEngine,
+    NAMELESS: NamelessEngine,
 }
 
 
@@ -52,7 +51,7 @@ class Storage:
     #: False for trace replay: nothing is copied or checksummed.
     payloads: bool = True
     #: Replay has another, in which no write is absorbed.
-    waiting_type: type[WaitingBlocks] = WaitingBlocks
+    streams_type: type[Streams] = Streams
     #: Called on a worker once the volume has grown.
     record_growth: Callable[[Geometry], None] = lambda geometry: None
 
@@ -162,15 +161,8 @@ def translating_engine(
             "which this release does not know; upgrade nbdseq"
         )
     checksums = (Checksums if storage.payloads else NoChecksums)(superblock.volume_id)
-    return TranslatingEngine(
-        LAYOUTS[superblock.geometry.layout],
-        superblocks,
-        storage.device,
-        storage.store,
-        storage.staging,
-        checksums,
-        runtime,
-        options,
-        storage.waiting_type,
-        storage.record_growth,
-    )
+    staging = Staging(storage.staging, checksums)
+    common = superblocks, storage.device, storage.store, staging, runtime, options
+    if superblock.geometry.layout == LOG:
+        return LogEngine(*common, storage.record_growth, storage.streams_type)
+    return LAYOUTS[superblock.geometry.layout](*common)

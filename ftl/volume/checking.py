@@ -9,19 +9,20 @@ import numpy as np
 
 from ftl.core.arrays import byte_ranges
 from ftl.core.errors import DamageError
+from ftl.core.findings import Findings
 from ftl.core.open_options import OpenOptions
 from ftl.core.runtime import InlineRuntime, Lane
 from ftl.core.units import BLOCK_BYTES
 from ftl.devices.base import Device
 from ftl.devices.s3.key_file import KeyFile
 from ftl.devices.s3.settings import S3Settings
+from ftl.engine.check import Step
 from ftl.engine.layout import Progress
-from ftl.engine.scrub import Step
 from ftl.engine.translating import TranslatingEngine
-from ftl.engine.verify import Findings
 from ftl.format.superblock import Superblocks
 from ftl.volume.directory import VolumeDirectory
 from ftl.volume.opening import OpenVolume
+from ftl.volume.snapshots import all_snapshots, log_of
 from wal.lmdb_store import structural_faults
 from wal.store import CorruptError
 
@@ -56,7 +57,7 @@ def check_volume(
         with closing(volume):
             _note_superblocks(volume.superblocks, report)
             if engine := volume.translating:
-                _note_findings(engine, engine.layout.audit(progress), report)
+                _note_findings(engine, engine.audit(progress), report)
     except DamageError as error:
         report.faults.append(str(error))
     except CorruptError as error:
@@ -70,13 +71,13 @@ async def check_in_use(volume: OpenVolume, step: Step) -> Report:
     try:
         await runtime.run(Lane.READ, volume.directory.read_manifest)
         found = await runtime.run(Lane.READ, partial(_reread, volume.device))
-        if found.damaged and volume.translating:
+        if found.damaged and (log := log_of(volume.engine)):
             # As the volume grows, the second copy is for a moment on its way to the new end.
-            await volume.translating.growth.settled()
+            await log.growth.settled()
             found = await runtime.run(Lane.READ, partial(_reread, volume.device))
         _note_superblocks(found, report)
         if engine := volume.translating:
-            _note_findings(engine, await engine.scrub(step), report)
+            _note_findings(engine, await engine.check(step), report)
     except DamageError as error:
         report.faults.append(str(error))
     except CorruptError as error:
@@ -113,7 +114,7 @@ def _note_findings(engine: TranslatingEngine, findings: Findings, report: Report
         # A block that waits in staging has been overwritten.
         blocks = np.unique(np.array(found, np.int64))
         ranges += byte_ranges(blocks[~engine.staging.index.holds(blocks)], engine.size_bytes)
-    for snapshot in engine.snapshots.all() if engine.snapshots else ():
+    for snapshot in all_snapshots(engine):
         if damaged := findings.damaged_snapshots.get(snapshot.name):
             ranges = byte_ranges(np.array(damaged, np.int64), snapshot.size_bytes)
             report.damaged_snapshots[snapshot.name] = ranges

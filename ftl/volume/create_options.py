@@ -26,7 +26,7 @@ from ftl.format.geometry import (
     is_flash,
 )
 from ftl.layouts.nameless.recovery import LEAST_VIRTUAL_BYTES
-from ftl.layouts.partition.layout import MAX_PARTITIONS
+from ftl.layouts.partition.engine import MAX_PARTITIONS
 from ftl.volume.assembly import DIRECT, LAYOUTS, LOG, NAMELESS, PARTITION, check_compression
 
 if TYPE_CHECKING:

@@ -6,10 +6,10 @@ from fractions import Fraction
 
 from ftl.core.errors import NoRoomError, VolumeError
 from ftl.core.units import MIB, format_size
-from ftl.engine.growth import Growth, refuse_fixed
 from ftl.engine.layout import Progress
 from ftl.format.geometry import MIN_SEGMENT_BYTES, Geometry
 from ftl.layouts.log.budget import Budget
+from ftl.layouts.log.growth import Growth, refuse_fixed
 from ftl.volume.create_options import DEFAULT_SPARE, TINY_BYTES
 
 #: Working segments for each open one, with which the cleaner is sure to find garbage.

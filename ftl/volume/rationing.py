@@ -31,7 +31,7 @@ class RationedEngine(Engine):
         self._map_reserve, self._data_reserve = store.reserve, (data or store).reserve
         self._turn = Turn(inner.runtime)
         self.read_only, self.runtime = inner.read_only, inner.runtime
-        self.counters, self.snapshots = inner.counters, inner.snapshots
+        self.counters = inner.counters
         self._looking: Future[None] | None = None
         self._looked_at = self.runtime.now()
         self._written_bytes = self.counters.client_written_bytes
@@ -61,6 +61,12 @@ class RationedEngine(Engine):
 
     def read(self, offset: int, length: int) -> Future[bytearray]:
         return self._inner.read(offset, length)
+
+    def recycle(self, buffer: bytearray) -> None:
+        self._inner.recycle(buffer)
+
+    def innermost(self) -> Engine:
+        return self._inner.innermost()
 
     def try_write(self, offset: int, data: memoryview) -> bool:
         if self._turn.taken or self._map_reserve.is_short or self._data_reserve.is_short:

@@ -19,8 +19,8 @@ from ftl.core.open_options import OpenOptions
 from ftl.core.runtime import InlineRuntime
 from ftl.core.units import BLOCK_BYTES, format_size
 from ftl.engine import lineage
-from ftl.engine.doubt import Doubt
-from ftl.engine.layout import Progress, Rebuilt
+from ftl.engine.layout import Progress
+from ftl.engine.recoverable import Doubt, Rebuilt
 from ftl.engine.translating import TranslatingEngine
 from ftl.format.catalog import Snapshot
 from ftl.format.checksums import DAMAGED
@@ -34,6 +34,7 @@ from ftl.volume.assembly import (
     refuse_short_device,
     translating_engine,
 )
+from ftl.volume.snapshots import all_snapshots, log_of
 from wal.record import Record
 from wal.store import Commit, CorruptError, Store
 
@@ -87,7 +88,7 @@ def mend(superblocks: Superblocks, storage: Storage, request: Request) -> None:
     runtime = InlineRuntime()
     with closing(translating_engine(superblocks, storage, runtime, OpenOptions())) as engine:
         opening = engine.open(
-            lambda layout: layout.mend(unreadable=request.give_up, progress=request.progress)
+            lambda: engine.mend(unreadable=request.give_up, progress=request.progress)
         )
         runtime.wait(runtime.spawn(opening))
         runtime.wait(engine.stop())
@@ -113,7 +114,7 @@ class _Recovery:
         superblock, request = self._superblocks.current, self._request
         storage, state = self._storage, self._state
         engine = self._engine(storage)
-        if not engine.layout.describes_itself:
+        if not engine.describes_itself:
             return self._keep_map()
         staging = engine.staging
         foreign = (
@@ -125,7 +126,7 @@ class _Recovery:
             storage = dataclasses.replace(storage, staging=bytearray(len(storage.staging)))
             engine, state = self._engine(storage), None
         known = state["layout"] if state else {}
-        rebuilt = engine.layout.rebuild(
+        rebuilt = engine.rebuild(
             superblock, known, tolerant=request.give_up, progress=request.progress
         )
         damaged = not rebuilt.exact
@@ -143,7 +144,8 @@ class _Recovery:
             self._lost(engine, watermark) if salvaged or request.verify or request.give_up else []
         )
         if not exact or (rebuilt.partial and self._is_faulty):
-            losses.insert(0, _INEXACT + _INEXACT_SNAPSHOTS * bool(engine.block_map.snapshots.era))
+            had_snapshots = (log := log_of(engine)) and log.log.maps.era
+            losses.insert(0, _INEXACT + _INEXACT_SNAPSHOTS * bool(had_snapshots))
         if damaged and not losses + lost:
             losses.append("some of the volume's own records are damaged, though no block is lost")
         self._accept(losses := losses + lost)
@@ -164,7 +166,7 @@ class _Recovery:
             )
         try:
             lineage.refuse_mismatch(state, engine.staging.latest_epoch(), superblock)
-            engine.layout.roll_forward(clean=state["clean"])
+            engine.roll_forward(clean=state["clean"])
             matches = exact = True
         except DamageError:
             matches, exact = False, self._salvage(engine).exact
@@ -222,9 +224,7 @@ class _Recovery:
 
     def _salvage(self, engine: TranslatingEngine) -> Rebuilt:
         superblock, request = self._superblocks.current, self._request
-        return engine.layout.salvage(
-            superblock, tolerant=request.give_up, progress=request.progress
-        )
+        return engine.salvage(superblock, tolerant=request.give_up, progress=request.progress)
 
     def _settled_watermark(self, state: lineage.State | None) -> int:
         """What earlier openings have settled, though no append may say so."""
@@ -236,7 +236,7 @@ class _Recovery:
         return in_wal if is_current else superblock.epoch << EPOCH_SHIFT
 
     def _lost(self, engine: TranslatingEngine, watermark: int) -> list[str]:
-        findings = engine.layout.audit(self._request.progress)
+        findings = engine.audit(self._request.progress)
         self._is_faulty, losses = bool(findings.faults), []
         newly = findings.newly_damaged_snapshots
         if names := ", ".join(findings.damaged_snapshots if self._has_dropped else newly):
@@ -306,7 +306,7 @@ def last_state(store: Store | None, volume_id: bytes) -> lineage.State | None:
 
 
 def _snapshots(engine: TranslatingEngine) -> set[Snapshot]:
-    return set(engine.snapshots.all() if engine.snapshots else ())
+    return set(all_snapshots(engine))
 
 
 def _staged_blocks(engine: TranslatingEngine, watermark: int) -> Numbers:

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ftl.core.errors import VolumeError
-from ftl.engine.snapshots import check_name
+from ftl.layouts.log.snapshots.commands import check_name
 from ftl.volume.directory import VolumeDirectory
 from nbdseq.cli import agreement, create, forwarding, serve
 from nbdseq.cli.arguments import printable

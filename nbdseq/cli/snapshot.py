@@ -8,7 +8,7 @@ from datetime import UTC, datetime
 from typing import Any
 
 from ftl.core.units import format_size
-from ftl.engine.snapshots import check_name
+from ftl.layouts.log.snapshots.commands import check_name
 from nbdseq.cli import arguments as types
 from nbdseq.cli import s3_options
 from nbdseq.control import snapshots

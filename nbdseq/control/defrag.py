@@ -5,6 +5,7 @@ import dataclasses
 from ftl.core.errors import VolumeError
 from ftl.format.geometry import Geometry
 from ftl.volume.assembly import LOG
+from ftl.volume.snapshots import log_of
 from nbdseq.control.job import Job, Operation
 from nbdseq.control.pace import Pace
 
@@ -16,7 +17,8 @@ def refuse_layout(geometry: Geometry) -> None:
 
 async def _defrag(job: Job) -> dict[str, int]:
     refuse_layout(job.volume.manifest.geometry)
-    assert job.volume.translating
+    log = log_of(job.volume.engine)
+    assert log
     pace = Pace(job, "defrag_progress")
 
     async def step(done: int, total: int) -> None:
@@ -24,7 +26,7 @@ async def _defrag(job: Job) -> dict[str, int]:
         await pace.step(done, total)
 
     job.volume.raise_if_short()
-    work = job.volume.translating.defragment(step)
+    work = log.defragment(step)
     try:
         return dataclasses.asdict(await job.unless_interrupted(work))
     finally:

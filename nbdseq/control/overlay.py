@@ -1,7 +1,7 @@
 """Before and after a journal is replayed in an overlay, over a snapshot or the volume itself."""
 
 from ftl.core.errors import VolumeError
-from ftl.engine.snapshots import snapshots_of
+from ftl.volume.snapshots import snapshots_of
 from nbdseq.control.job import Job, Operation
 
 

@@ -7,7 +7,8 @@ from typing import Any
 
 from ftl.core.errors import VolumeError
 from ftl.devices.descriptors import NO_ROOM
-from ftl.engine.snapshots import Snapshots, snapshots_of
+from ftl.layouts.log.snapshots.commands import Snapshots
+from ftl.volume.snapshots import snapshots_of
 from nbdseq.control.job import Job, Operation
 from nbdseq.host import sectors
 

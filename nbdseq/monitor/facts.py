@@ -14,6 +14,7 @@ from ftl.core.units import BLOCK_BYTES
 from ftl.format.codecs import OFF
 from ftl.volume.directory import Manifest, VolumeDirectory
 from ftl.volume.opening import OpenVolume
+from ftl.volume.snapshots import log_of
 from nbdseq.monitor.figures import DERIVED, DEVICE_GROUPS, RUNNING, TOTALS, USAGE, Figure
 from nbdseq.server import Server
 
@@ -82,7 +83,8 @@ class Observer:
         volume, gauges = self._volume, {**self.engine.gauges(), **self._figures}
         figures = dataclasses.asdict(self.engine.counters) | gauges
         if volume.translating:
-            figures["scattered_share"] = volume.translating.layout.scattered_share()
+            log = log_of(volume.engine)
+            figures["scattered_share"] = log.scattered_share() if log else None
         groups = volume.device.counters()
         facts = describe(volume.directory, volume.manifest, "serving", figures, groups)
         facts["cache"] = volume.cache.figures() if volume.cache else None

@@ -15,8 +15,8 @@ from ftl.core.runtime import Future, InlineRuntime
 from ftl.core.units import BLOCK_BYTES, BLOCK_SHIFT
 from ftl.engine.seal import BATCH_BLOCKS
 from ftl.engine.staging import staging_bytes
-from ftl.engine.waiting import WaitingBlocks
 from ftl.format.superblock import Superblocks
+from ftl.layouts.log.streams import Streams
 from ftl.volume.assembly import DIRECT, LOG, Storage, format_volume, open_engine
 from ftl.volume.create_options import CreateOptions
 from ftl.volume.targets import hollow_device
@@ -27,7 +27,7 @@ from wal.store import MemoryStore
 T = TypeVar("T")
 
 _PIECE_BYTES = BATCH_BLOCKS * BLOCK_BYTES
-# Views, since a hollow device keeps `bytes` as the engine's own records.
+# Views, since a hollow device keeps `bytes`.
 _PIECE = memoryview(bytes(_PIECE_BYTES))
 _BLOCK = _PIECE[:BLOCK_BYTES]
 
@@ -48,7 +48,7 @@ class Player:
             store,
             bytearray(staging_bytes(geometry.blocks)),
             payloads=False,
-            waiting_type=WaitingBlocks if absorb else UnabsorbedBlocks,
+            streams_type=Streams if absorb else UnabsorbedBlocks,
         )
         self.engine = open_engine(Superblocks.read(self.device), storage, self._runtime, options)
         # A read changes no figure unless the device keeps an account of its own.

@@ -7,7 +7,8 @@ appended like any other, but the map never points at it, so it is garbage from t
 from ftl.core.arrays import NO_NUMBERS, Entries, Numbers
 from ftl.engine.base import Counters
 from ftl.engine.staging import Staging
-from ftl.engine.waiting import Classifier, WaitingBlocks
+from ftl.engine.waiting import Classifier
+from ftl.layouts.log.streams import Streams
 from ftl.map.block_map import BlockMap
 from ftl.map.leaf import CHECKSUM
 
@@ -17,17 +18,17 @@ _BEYOND_BLOCKS = 1 << 32
 _OUTDATED = 2
 
 
-class UnabsorbedBlocks(WaitingBlocks):
+class UnabsorbedBlocks(Streams):
     def __init__(self, staging: Staging, block_map: BlockMap, counters: Counters) -> None:
         super().__init__(staging, block_map, counters)
         self._repeated = NO_NUMBERS
 
-    def sort(self, classify: Classifier) -> Numbers:
+    def sort(self, classify: Classifier | None = None) -> Numbers:
         slots = super().sort(classify)
         repeated, self._repeated = self._repeated, NO_NUMBERS
         if len(repeated):
             # The placement sees a block once in a batch, so all its versions share a stream.
-            staged = self._staging.table.take(repeated)
+            staged = self.staging.table.take(repeated)
             newest = slots[self.block[slots].searchsorted(staged["block"])]
             self._set_unsealed(repeated, staged["operation"])
             streams = self.stream[newest].astype(int)
@@ -38,7 +39,7 @@ class UnabsorbedBlocks(WaitingBlocks):
     def seal(self, slots: Numbers) -> tuple[Numbers, Numbers, Entries]:
         slots, blocks, entries = super().seal(slots)
         outdated = blocks >= _BEYOND_BLOCKS
-        blocks[outdated] = self._staging.table["block"][slots[outdated]]
+        blocks[outdated] = self.staging.table["block"][slots[outdated]]
         return slots, blocks, entries
 
     def current(self, blocks: Numbers, entries: Entries) -> tuple[Numbers, Entries]:
@@ -46,7 +47,7 @@ class UnabsorbedBlocks(WaitingBlocks):
         return blocks[kept], entries[kept]
 
     def drop(self, slots: Numbers) -> None:
-        client = slots < self._staging.client_slots
+        client = slots < self.staging.slot_count
         self._outdate(slots[client])
         super().drop(slots[~client])
 
@@ -59,4 +60,4 @@ class UnabsorbedBlocks(WaitingBlocks):
     def _outdate(self, slots: Numbers) -> None:
         self.block[slots] = slots + _BEYOND_BLOCKS
         self.entry[slots, CHECKSUM] = _OUTDATED
-        self._staging.index.remove(slots)
+        self.staging.index.remove(slots)

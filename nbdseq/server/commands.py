@@ -59,6 +59,8 @@ class Commands:
     ) -> None:
         """`wake` is called whenever a wait on the engine has ended."""
         self.replies: list[Buffer] = []
+        #: Results of reads among those, which the engine may fill again once they are sent.
+        self.results: list[bytearray] = []
         #: Waits on the engine.
         self.in_flight = 0
         #: Those of them that may yet change the volume.
@@ -287,6 +289,7 @@ class Commands:
         self._stats.in_flight_bytes += size_bytes
 
     def _answer_read(self, request: Request, data: bytearray) -> None:
+        self.results.append(data)
         reply = self._terms.read_reply(request.cookie, request.offset, data, request.holes)
         self._answer(request, reply)
 

@@ -31,6 +31,7 @@ from nbdseq.protocol.transmission import (
 from nbdseq.server.commands import Commands, Request
 from nbdseq.server.exports import OpenExport
 from nbdseq.server.inbox import PIECE_BYTES, Inbox
+from nbdseq.server.loans import Loans
 from nbdseq.server.shared import Shared
 from nbdseq.server.succession import Peer, Predecessor
 
@@ -81,6 +82,7 @@ class Connection(asyncio.BufferedProtocol):
         self._loop = asyncio.get_running_loop()
         self._inbox = Inbox(shared.buffers, received)
         self._commands = Commands(shared, export, terms, self._wake)
+        self._loans = Loans(export.engine, transport)
         self._read_stats = shared.stats.commands["read"]
         self._write_stats = shared.stats.commands["write"]
         # A long or refused write whose payload is still arriving, and how much of it has been used.
@@ -213,8 +215,14 @@ class Connection(asyncio.BufferedProtocol):
         """Returns whether the client can take more."""
         if self._gone or self._socket_transport.is_closing():
             return False
-        self._transport.writelines(self._commands.replies)
-        self._commands.replies.clear()
+        replies, results = self._commands.replies, self._commands.results
+        self._transport.writelines(replies)
+        if results or self._loans.open:
+            # TLS does not say how much of the plain text it still needs.
+            if self._transport is self._socket_transport:
+                self._loans.note(replies, results)
+            results.clear()
+        replies.clear()
         if self.stalled_since:
             self._count_unsent(self._transport.get_write_buffer_size())
         return not self.stalled_since
@@ -224,6 +232,7 @@ class Connection(asyncio.BufferedProtocol):
         commands = self._commands
         self._finishing = True
         commands.replies.clear()
+        commands.results.clear()
         # Its place stays taken while it holds memory, or reconnecting would get round the limits.
         if self._lost and (not commands.in_flight or self._shared.stopping):
             self._shared.release(self)
@@ -315,6 +324,8 @@ class Connection(asyncio.BufferedProtocol):
                     data = engine.try_read(offset, length)
                     if data is not None:
                         replies += read_reply(cookie, offset, data)
+                        if length > BLOCK_BYTES:
+                            commands.results.append(data)
                         reads += 1
                         read_bytes += length
                         if read_bytes < _BATCH_REPLY_BYTES and (

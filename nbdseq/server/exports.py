@@ -3,7 +3,7 @@
 from contextlib import ExitStack
 
 from ftl.engine.base import Engine
-from ftl.engine.snapshots import snapshots_of
+from ftl.volume.snapshots import all_snapshots, snapshots_of
 from nbdseq.protocol import constants as nbd
 from nbdseq.protocol.handshake import Export
 from nbdseq.protocol.transmission import States, Terms
@@ -18,7 +18,7 @@ class Exports:
     def all(self, told_bytes: int = 0) -> list[Export]:
         """The volume comes first. Each has a dirty bitmap for every snapshot that is older."""
         engine = self._engine
-        snapshots = engine.snapshots.all() if engine.snapshots else []
+        snapshots = all_snapshots(engine)
         names = tuple(snapshot.name.encode() for snapshot in snapshots)
         return [
             Export(self.name, told_bytes or engine.size_bytes, engine.read_only, names),

@@ -15,6 +15,7 @@ from ftl.core.errors import DamageError
 from ftl.format.frames import span_bytes
 from ftl.format.summary import CATALOG, Summary
 from ftl.format.superblock import MAGIC
+from ftl.volume.snapshots import all_snapshots
 from tests.crash.kinds import DIRECTORY_LOST, KILL_AND_RECOVER
 from tests.crash.oracle import BrokenPromiseError, WrongDataError
 from tests.ftl.harness import BLOCK
@@ -49,9 +50,9 @@ def places(machine):
 
 def contents(machine):
     """By snapshot, or None for the volume, and by offset: a block's bytes, or None for an error."""
-    found, snapshots = {None: _blocks(machine, machine.engine)}, machine.engine.snapshots
-    for name in (snapshot.name for snapshot in (snapshots.all() if snapshots else ())):
-        with closing(snapshots.open(name)) as view:
+    found = {None: _blocks(machine, machine.engine)}
+    for name in (snapshot.name for snapshot in all_snapshots(machine.engine)):
+        with closing(machine.engine.snapshots.open(name)) as view:
             found[name] = _blocks(machine, view)
     return found
 

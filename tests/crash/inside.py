@@ -4,8 +4,8 @@ import numpy as np
 
 from ftl.engine import staging
 from ftl.layouts.log.cleaner.cleaner import Phase
-from ftl.layouts.log.layout import LogLayout
 from ftl.map.leaf import ADDRESS, CHECKSUM, FRAME
+from ftl.volume.snapshots import log_of
 
 # Constants to lower, by dotted name, so that a small volume reaches them.
 
@@ -17,16 +17,19 @@ LOW_LIMITS = {
     "ftl.engine.stage.PIECES_AT_ONCE": 2,
     "ftl.layouts.log.budget.GIB": 0,
 }
-KEEP_LITTLE = {"ftl.layouts.log.discards._KEPT_BYTES": 1}
+KEEP_LITTLE = {"ftl.layouts.log.core.discards._KEPT_BYTES": 1}
 ALL_SCATTERED = {"ftl.layouts.log.scatter._USUAL_PIECES": -100}
-SMALL_CHUNKS = {"ftl.layouts.log.cleaner.evacuator.CHUNK_BLOCKS": 256}
+SMALL_CHUNKS = {
+    "ftl.layouts.log.cleaner.evacuator.CHUNK_BLOCKS": 256,
+    "ftl.layouts.log.streams.CHUNK_BLOCKS": 256,
+}
 #: Merging and rolling back take several steps, with commits between them.
 SMALL_STEPS = {"ftl.map.snapshots.STEP_LEAVES": 1, "ftl.engine.commit._CHANGES_PER_COMMIT": 16}
 SMALL_PAGES = {"ftl.format.catalog._FULL_BYTES": 200, "ftl.map.snapshots._FEW_LEAVES": 1}
 
 
 def audit(engine):
-    return engine.layout.audit(lambda done, total: None)
+    return engine.audit()
 
 
 def runs_in_staging(frame, engine):
@@ -38,30 +41,27 @@ def runs_in_staging(frame, engine):
 
 def activities(engine):
     """What it is in the middle of."""
-    committer = getattr(engine, "committer", None)
-    cleaner = getattr(getattr(engine, "layout", None), "cleaner", None)
-    maps = getattr(getattr(engine, "block_map", None), "snapshots", None)
+    committer, log = getattr(engine, "committer", None), log_of(engine)
     doing = {
-        "a deletion": maps and maps.deleted,
+        "a deletion": log and log.log.maps.deleted,
         "a checkpoint": committer and committer._checkpoint_number,
-        "growth": (growth := getattr(engine, "growth", None)) and growth._turn.taken,
-        "cleaning": cleaner and cleaner.phase is Phase.RUNNING,
+        "growth": log and log.growth._turn.taken,
+        "cleaning": log and log.cleaner.phase is Phase.RUNNING,
     }
     return [activity for activity, now in doing.items() if now]
 
 
 def unrecorded_hole(engine):
     """A block that is a hole, though the hole map on the device does not say so."""
-    layout = getattr(engine, "layout", None)
-    if not isinstance(layout, LogLayout):
+    if not (engine := log_of(engine)):
         return None
-    holes, block_map, queue = layout._holes, layout._map, layout._queue
+    holes, block_map, queue = engine.log._holes, engine.block_map, engine._queue
     for blocks, entries, _ in block_map.walk(holes.first_block, holes.end_block):
         for block, entry in zip(blocks.tolist(), entries, strict=True):
             if block in holes.due or queue.will_write(entry[[ADDRESS]]):
                 continue
             stored = (entry[[column]] for column in (ADDRESS, FRAME, CHECKSUM))
-            for bitmap in layout._scanner.verified(*stored) or ():
+            for bitmap in engine._scanner.verified(*stored) or ():
                 first, recorded = holes.decode(block, bitmap)
                 _, actual = holes.decode(block, holes.render(np.array([block]))[0])
                 if len(lacking := (actual & ~recorded).nonzero()[0]):

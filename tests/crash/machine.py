@@ -4,10 +4,10 @@ import copy
 from random import Random
 
 from ftl.core.errors import DamageError
+from ftl.core.findings import Findings
 from ftl.core.open_options import OpenOptions
 from ftl.core.units import MIB
 from ftl.engine.staging import staging_bytes
-from ftl.engine.verify import Findings
 from ftl.format.superblock import Superblocks
 from ftl.placement import PLACEMENTS
 from ftl.placement.victims import VICTIM_RULES

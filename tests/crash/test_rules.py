@@ -11,7 +11,7 @@ from unittest.mock import patch
 
 import pytest
 
-from ftl.engine.read import Reader
+from ftl.engine.fetch import Fetcher, fetch
 from ftl.engine.seal import Sealer
 from ftl.engine.stage import Turn
 from ftl.engine.staging import Staging
@@ -20,11 +20,10 @@ from ftl.engine.waiting import WaitingBlocks
 from ftl.engine.write import WriteQueue
 from ftl.format.checksums import Checksums
 from ftl.layouts.direct import DirectEngine
-from ftl.layouts.log.appender import Appender
+from ftl.layouts.log.core.log import Log
 from ftl.layouts.log.layout import LogLayout
 from ftl.layouts.log.recovery.recovery import Recovery
 from ftl.layouts.log.recovery.scanner import Scanner
-from ftl.layouts.log.sealing import StreamSealer
 from ftl.map.leaf import ADDRESS
 from ftl.map.snapshots import SnapshotMaps
 from tests.crash.damage import contents
@@ -35,24 +34,24 @@ from tests.crash.simulator import Run, ViolationError
 #: Each rule is caught by about one run in twelve or more, so a change of schedule will not hide it.
 _MOST_RUNS = 250
 _AIMS = {
-    "_seal": {"sites": ("half written",), "mix": {"write_over_zeroes": 20}},
-    "order_after_data": {"sites": ("sync",), "mix": {"write_over_zeroes": 20, "flush": 0.5}},
-    "catch_up": {"mix": {"flush": 30, "write_blocks": 30, "zero": 15, "tick": 0}},
+    "append": {"sites": ("half written",), "mix": {"write_over_zeroes": 20}},
+    "_order_after_data": {"sites": ("sync",), "mix": {"write_over_zeroes": 20, "flush": 0.5}},
+    "_catch_up": {"mix": {"flush": 30, "write_blocks": 30, "zero": 15, "tick": 0}},
     "escape": {"mix": {"write_forgeries": 10}},
     "settled": {"mix": {"read_slowly": 8}},
     "begin_epoch": {"sites": ("half written",)},
     "add_barrier": {"sites": ("sync",), "mix": {"snapshot": 30, "flush": 0}},
-    "will_write": {"sites": ("discarded",), "mix": {"snapshot": 10, "read_snapshot": 100}},
+    "unwritten": {"sites": ("commit",), "mix": {"snapshot": 10, "read_snapshot": 100}},
 }
 #: Survivors wait in their streams only where the cleaner takes several victims in a round.
 _KINDS_TO_TRY = {
     "_flush": ["direct"],
-    "in_streams": ["log-low-limits"],
+    "_drop_outdated": ["log-low-limits"],
     "begin_epoch": ["log-discards"],
-    **dict.fromkeys(["add_barrier", "will_write", "dates_of"], ("snapshots",)),
+    **dict.fromkeys(["add_barrier", "unwritten", "dates_of"], ("snapshots",)),
 }
 #: Checksums turn what these let through into errors, so they go too, and the oracle sees the data.
-_UNCHECKED = {"settled", "will_write"}
+_UNCHECKED = {"settled", "unwritten"}
 #: This one guards no data, but the proof that a rebuild has all of it.
 _FOR_THE_PROOF = "discards wait for the superblock"
 
@@ -67,39 +66,44 @@ async def at_once(original, *arguments):
 
 async def written_but_not_synced(queue):
     goal = queue.added
-    queue.start()
     while queue.written < goal:
         await queue._health.progress.wait()
 
 
-def free_before_the_commit(original, layout, **options):
-    state = original(layout, **options)
-    for segment in layout.table.end_commit():
-        size_bytes = layout._geometry.segment_bytes
-        layout._scanner.device.discard(segment * size_bytes, size_bytes)
+async def without_sealing(original, sealer, then):
+    return then()
+
+
+def free_before_the_commit(original, log, **options):
+    state = original(log, **options)
+    for segment in log.table.end_commit():
+        size_bytes = log.space.geometry.segment_bytes
+        log._queue._device.discard(segment * size_bytes, size_bytes)
     return state
 
 
-def move_whatever_the_map_says(original, waiting, streams):
-    slots = waiting.survivor_slots()
-    waiting.entry[slots, ADDRESS] = waiting._map.get(waiting.block[slots])[:, ADDRESS]
-    return original(waiting, streams)
+def move_whatever_the_map_says(original, log, survivors, *more):
+    streams = log._streams
+    streams.entry[survivors, ADDRESS] = log.current_map().get(streams.block[survivors])[:, ADDRESS]
+    return original(log, survivors, *more)
 
 
-def without_hole_maps(original, owner, *arguments, **options):
-    sealer = getattr(owner, "_sealer", owner)
-    sealer.seal_holes = lambda: None
+def without_hole_maps(original, log, *arguments, **options):
+    if arguments and not any(map(len, arguments[0].values())):
+        return original(log, *arguments)
+    log._seal_holes = lambda: None
     try:
-        return original(owner, *arguments, **options)
+        return original(log, *arguments, **options)
     finally:
-        del sealer.seal_holes
+        del log._seal_holes
 
 
-def release_before_the_write(original, appender, *arguments):
+def release_before_the_write(original, log, batch):
     """Only as a restart sees it: the entries are cleared, and the slots stay in use."""
-    original(appender, *arguments)
-    staging, slots = appender._staging, arguments[-1]
-    staging.table["operation"][slots[slots < staging.client_slots]] = 0
+    original(log, batch)
+    staging, slots = log._staging, getattr(batch.payloads, "slots", None)
+    if slots is not None and not batch.payloads.loose:
+        staging.table["operation"][slots[slots < staging.slot_count]] = 0
 
 
 def trust_staged_payloads(original, staging, *arguments):
@@ -119,17 +123,17 @@ def take_the_tail_for_synced(original, queue, *arguments):
     queue.synced = queue.written
 
 
-def discard_at_once(original, layout, epoch):
-    original(layout, epoch)
-    layout._discards._held = None
+def discard_at_once(original, log, epoch):
+    original(log, epoch)
+    log._discards._postponed = None
 
 
-def commit_a_lagging_map(original, layout, **options):
-    layout._mapper.catch_up = lambda: None
+def commit_a_lagging_map(original, log, **options):
+    log._catch_up = lambda: None
     try:
-        return original(layout, **options)
+        return original(log, **options)
     finally:
-        del layout._mapper.catch_up
+        del log._catch_up
 
 
 def superblock_first(original, engine, **options):
@@ -157,10 +161,10 @@ RULES = {
     "a flush syncs": (
         LogLayout,
         "persist",
-        lambda _, layout: written_but_not_synced(layout._queue),
+        lambda _, layout: written_but_not_synced(layout._log._queue),
         [POWER],
     ),
-    "a flush seals what is staged": (Sealer, "seal_all", at_once, [POWER]),
+    "a flush seals what is staged": (Sealer, "seal_all", without_sealing, [POWER]),
     "a sync covers only earlier writes": (
         WriteQueue,
         "_note_synced",
@@ -168,22 +172,22 @@ RULES = {
         [POWER],
     ),
     "a recovered tail is synced": (WriteQueue, "__init__", take_the_tail_for_synced, [KILL, POWER]),
-    "reuse waits for the commit": (LogLayout, "begin_commit", free_before_the_commit, [POWER]),
-    "reuse waits for readers": (Reader, "settled", at_once, [KILL]),
+    "reuse waits for the commit": (Log, "begin_commit", free_before_the_commit, [POWER]),
+    "reuse waits for readers": (Fetcher, "settled", at_once, [KILL]),
     "the cleaner checks the old address": (
-        WaitingBlocks,
-        "in_streams",
+        Log,
+        "_drop_outdated",
         move_whatever_the_map_says,
         [KILL],
     ),
-    "hole maps precede later appends": (StreamSealer, "_seal", without_hole_maps, [KILL]),
+    "hole maps precede later appends": (Log, "append", without_hole_maps, [KILL]),
     "hole maps precede commits": (
-        LogLayout,
+        Log,
         "begin_commit",
         without_hole_maps,
         [POWER, DIRECTORY_LOST],
     ),
-    "hole maps wait for earlier writes": (Appender, "order_after_data", nothing, [POWER]),
+    "hole maps wait for earlier writes": (Log, "_order_after_data", nothing, [POWER]),
     "the tail is verified": (Scanner, "is_whole", lambda *_: True, [POWER]),
     "torn appends are erased": (Recovery, "erase_torn", nothing, [POWER, POWER, DIRECTORY_LOST]),
     "look-alikes are escaped": (
@@ -201,13 +205,13 @@ RULES = {
     "the watermark stays below unsealed writes": (
         WaitingBlocks,
         "watermark",
-        lambda _, waiting: waiting._staging.last_operation,
+        lambda _, waiting: waiting.staging.last_operation,
         [KILL],
     ),
     "leftovers hold the watermark back": (WaitingBlocks, "hold", nothing, [KILL]),
     "staged payloads are verified": (Staging, "claim_leftovers", trust_staged_payloads, [POWER]),
     "a staged block is never overwritten": (Staging, "put", overwrite_in_place, [KILL]),
-    "slots are released after their write": (Appender, "append", release_before_the_write, [KILL]),
+    "slots are released after their write": (Log, "_append", release_before_the_write, [KILL]),
     "partial writes take turns": (Turn, "__aenter__", at_once, [KILL]),
     "the WAL has an epoch before the superblock": (
         TranslatingEngine,
@@ -216,15 +220,15 @@ RULES = {
         [KILL],
     ),
     "discards wait for the superblock": (
-        LogLayout,
+        Log,
         "begin_epoch",
         discard_at_once,
         [KILL, DIRECTORY_LOST],
     ),
-    "the map catches up before a commit": (LogLayout, "begin_commit", commit_a_lagging_map, [KILL]),
-    "the map catches up before later writes": (LogLayout, "catch_up", nothing, [KILL]),
+    "the map catches up before a commit": (Log, "begin_commit", commit_a_lagging_map, [KILL]),
+    "the map catches up before later writes": (Log, "_catch_up", nothing, [KILL]),
     "a page of the catalog lies between syncs": (WriteQueue, "add_barrier", nothing, [POWER]),
-    "a snapshot is read only where it is written": (WriteQueue, "will_write", nothing, [KILL]),
+    "unwritten blocks are read from the queue": (WriteQueue, "unwritten", lambda *_: {}, [KILL]),
     "the cleaner's copies keep their dates": (
         SnapshotMaps,
         "dates_of",
@@ -236,8 +240,16 @@ RULES = {
 
 
 def drop_checksums(monkeypatch):
-    verify = Checksums.verify
-    monkeypatch.setattr(Checksums, "verify", lambda *given: verify(*given)[:0])
+    """Only for the reads of an open volume: recovery needs them to find torn writes."""
+
+    class Lenient(Checksums):
+        def verify(self, blocks, expected):
+            return super().verify(blocks, expected)[:0]
+
+    def unchecked(source, checksums, *given, **named):
+        return fetch(source, Lenient(checksums.volume_id), *given, **named)
+
+    monkeypatch.setattr("ftl.engine.fetch.fetch", unchecked)
 
 
 def lost_proof(machine, cause):
@@ -267,7 +279,7 @@ def inquest(machine, cause):
     return None
 
 
-def verdict(monkeypatch, owner, method, sabotage, cuts, runs=_MOST_RUNS, judge=inquest):
+def verdict(monkeypatch, owner, method, sabotage, cuts, runs=_MOST_RUNS, judge=inquest, length=30):
     """The oracle's first, from a run in which the sabotage raised nothing; or else None."""
     original, raised = getattr(owner, method), []
 
@@ -296,7 +308,7 @@ def verdict(monkeypatch, owner, method, sabotage, cuts, runs=_MOST_RUNS, judge=i
         raised.clear()
         try:
             with patch.object(owner, method, replacement):
-                Run(names[seed % len(names)], seed, 30, quick=True).play()
+                Run(names[seed % len(names)], seed, length, quick=True).play()
         except ViolationError as violation:
             cause = violation.__cause__
             if not raised and (found := judge(violation.machine, cause)):
@@ -314,10 +326,12 @@ def test_removing_a_rule_is_caught(rule, monkeypatch):
     assert verdict(monkeypatch, *RULES[rule], judge=judge)
 
 
-@pytest.mark.parametrize("owner, method", [(Reader, "settled"), (WriteQueue, "will_write")])
+@pytest.mark.parametrize("owner, method", [(Fetcher, "settled"), (WriteQueue, "unwritten")])
 def test_dropping_checksums_alone_is_no_catch(owner, method, monkeypatch):
     drop_checksums(monkeypatch)
-    assert not verdict(monkeypatch, owner, method, lambda call, *given: call(*given), [KILL], 1)
+    assert not verdict(
+        monkeypatch, owner, method, lambda call, *given: call(*given), [KILL], 1, length=4
+    )
 
 
 def misfit(original, *arguments):

@@ -9,8 +9,8 @@ from random import Random
 import pytest
 
 from ftl.core.errors import DamageError
+from ftl.core.findings import Findings
 from ftl.core.units import MIB
-from ftl.engine.verify import Findings
 from ftl.layouts.log.cleaner.quarantine import CONFIRM_SECONDS
 from tests.crash.client import payload
 from tests.crash.kinds import DIRECTORY_LOST, KILL, POWER, Discarding, Kind, tiny
@@ -71,7 +71,7 @@ class Subject:
 
     def findings(self):
         self.machine.runtime.poll()
-        return self.machine.engine.layout.audit(lambda done, total: None)
+        return self.machine.engine.audit()
 
 
 @cache

@@ -7,6 +7,7 @@ import pytest
 from ftl.core.errors import DamageError
 from ftl.core.units import MIB
 from ftl.volume.create_options import CreateOptions
+from tests.crash.inside import SMALL_CHUNKS
 from tests.crash.kinds import DIRECTORY_LOST, KILL, Kind, tiny
 from tests.crash.machine import Machine
 from tests.crash.media import GLITCHES
@@ -40,7 +41,8 @@ def write_until_refused(subject, spare=()):
     "settings", [tiny(MIB, 0.4), CreateOptions(4 * MIB, 0.72, 2 * MIB)], ids=["small", "two chunks"]
 )
 def test_every_block_is_back_after_a_glitch(settings, how, share, monkeypatch):
-    monkeypatch.setattr("ftl.layouts.log.cleaner.evacuator.CHUNK_BLOCKS", 256)
+    for name, value in SMALL_CHUNKS.items():
+        monkeypatch.setattr(name, value)
     subject = full(settings)
     subject.disk.glitch = how, share
     write_until_refused(subject)

@@ -6,8 +6,8 @@ from contextlib import suppress
 import numpy as np
 import pytest
 
+from ftl.core.findings import Findings
 from ftl.core.units import KIB, MIB
-from ftl.engine.verify import Findings
 from ftl.format.superblock import Superblocks
 from ftl.map.leaf import ADDRESS, LEAF_SHIFT, WORDS
 from ftl.map.snapshots import SnapshotMaps, base_of
@@ -96,9 +96,8 @@ def test_a_deletion_may_free_all_that_the_last_append_holds(monkeypatch, then):
     volume.flush()
     hold_merging(monkeypatch)
     volume.delete("a")
-    layout = volume.engine.layout
     for victim in segments_of(volume, 0):
-        volume.run(layout.cleaner.mend([victim], unreadable=False))
+        volume.run(volume.engine.cleaner.mend([victim], unreadable=False))
         volume.flush()
     last = sum(volume.device.writes[-1]) // BLOCK
     assert last % SEGMENT_BLOCKS == 0
@@ -132,12 +131,12 @@ def test_a_search_of_the_map_may_miss_what_a_deletion_moves(monkeypatch):
     def walk_beside_the_merge():
         yield from block_map.walk(0, base_of(1))
         monkeypatch.undo()
-        while block_map.snapshots.deleted:
+        while volume.engine.log.maps.deleted:
             yield from block_map.walk(0, 1)
         yield from block_map.walk(base_of(1), base_of(2))
 
     monkeypatch.setattr(block_map, "walk_all", walk_beside_the_merge)
-    volume.run(volume.engine.layout.cleaner.mend([victim], unreadable=False))
+    volume.run(volume.engine.cleaner.mend([victim], unreadable=False))
     volume.idle(3)
     assert volume.engine.gauges()["failure"] is None
     assert volume.read_snapshot("a") == first
@@ -183,8 +182,8 @@ def test_a_volume_stops_while_growth_waits_for_the_cleaner_on_a_full_disk(monkey
 
     monkeypatch.setattr(volume.device, "write", full)
     # As if all of the cleaner's slots waited for the disk.
-    engine.staging.take_for_survivors(engine.staging.survivor_slots)
-    volume.runtime.spawn(engine.layout.cleaner.mend([1], unreadable=False))
+    engine._streams.take_for_survivors(len(engine._streams.free_survivors))
+    volume.runtime.spawn(engine.cleaner.mend([1], unreadable=False))
     volume.runtime.poll()
     volume.write(0, first[:BLOCK])
     engine.flush()

@@ -64,7 +64,7 @@ def spoil_and_go_on(seed, cut, draw):
     def check():
         found = contents(machine)
         machine.runtime.poll()
-        named = machine.engine.layout.audit(lambda done, total: None).damaged_snapshots
+        named = machine.engine.audit().damaged_snapshots
         failing = {place for place, data in found.items() if data is None}
         assert failing == {(name, at * BLOCK) for name in named for at in named[name]}
         if is_exact:

@@ -162,6 +162,6 @@ class Harness:
     def audit(self):
         self.stop()
         self.open(read_only=True)
-        findings = self.engine.layout.audit(lambda done, total: None)
+        findings = self.engine.audit()
         self.open()
         return findings

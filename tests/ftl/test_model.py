@@ -15,8 +15,8 @@ from hypothesis.stateful import (
     run_state_machine_as_test,
 )
 
+from ftl.core.findings import Findings
 from ftl.core.units import GIB, KIB, MIB
-from ftl.engine.verify import Findings
 from ftl.placement import PLACEMENTS
 from ftl.volume.create_options import CreateOptions
 from tests.crash.client import mixed_payload

@@ -13,6 +13,7 @@ from ftl.volume.create_options import CreateOptions
 from ftl.volume.creation import create_volume
 from ftl.volume.opening import OpenVolume
 from ftl.volume.recovery import recover_volume
+from ftl.volume.snapshots import snapshots_of
 from tests.rigs.s3 import moto_bucket
 
 SIZE_BYTES = 2 * MIB
@@ -28,9 +29,9 @@ def test_snapshots_survive_moves_through_a_bucket(tmp_path):
                 OpenVolume(tmp_path / str(move), ThreadRuntime(), OpenOptions())
             ) as volume:
                 engine, wait = volume.engine, volume.engine.runtime.wait
-                assert [snapshot.name for snapshot in engine.snapshots.all()] == [*copies]
+                assert [snapshot.name for snapshot in snapshots_of(engine).all()] == [*copies]
                 for name, copy in copies.items():
-                    with closing(engine.snapshots.open(name)) as view:
+                    with closing(snapshots_of(engine).open(name)) as view:
                         assert wait(view.read(0, SIZE_BYTES)) == copy
                 assert wait(engine.read(0, SIZE_BYTES)) == model
                 if move == 2:
@@ -41,9 +42,9 @@ def test_snapshots_survive_moves_through_a_bucket(tmp_path):
                         at = draw.randrange(SIZE_BYTES - 30_000)
                         model[at : at + 30_000] = data = draw.randbytes(30_000)
                         wait(engine.write(at, data))
-                    wait(engine.runtime.spawn(engine.snapshots.create(name)))
+                    wait(engine.runtime.spawn(snapshots_of(engine).create(name)))
                     copies[name] = bytes(model)
-                wait(engine.runtime.spawn(engine.snapshots.delete(f"{move}b")))
+                wait(engine.runtime.spawn(snapshots_of(engine).delete(f"{move}b")))
                 del copies[f"{move}b"]
             assert recover_volume(tmp_path / str(move + 1), bucket.data) == []
         assert check_volume(tmp_path / "2").sound

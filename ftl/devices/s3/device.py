@@ -17,7 +17,7 @@ from typing import TypeVar
 
 from ftl.core.errors import VolumeError
 from ftl.core.units import BLOCK_BYTES, MIB, divide_up, format_size
-from ftl.devices.base import Buffer, Device
+from ftl.devices.base import Buffer, Device, Excerpts
 from ftl.devices.s3.bucket import Bucket, OutageError
 from ftl.devices.s3.catalog import Catalog, Row
 from ftl.devices.s3.collector import Collector
@@ -37,7 +37,7 @@ Targets = Sequence[bytearray | memoryview]
 _MOST_COPIED_BYTES = MIB
 
 
-class S3Device(Device):
+class S3Device(Device, Excerpts):
     wants_discards = True
 
     def __init__(
@@ -50,7 +50,7 @@ class S3Device(Device):
         abridge: Abridge,
     ) -> None:
         """Takes over its arguments. Only reads, until `make_writable`."""
-        self._bucket = bucket
+        self._bucket, self.excerpts = bucket, self
         self._catalog = catalog
         self._spool = spool
         self._executor = executor
@@ -155,7 +155,7 @@ class S3Device(Device):
     def is_remote(self, offset: int, length: int) -> bool:
         return any(each not in self._holdings.copies for each in self._segments_of(offset, length))
 
-    def summary_copies(self, offset: int, *, wait: bool) -> dict[int, bytes] | None:
+    def of_segment(self, offset: int, *, wait: bool) -> dict[int, bytes] | None:
         row = self._catalog.row(offset // self._segment_bytes)
         if row.segment in self._holdings.copies or row.index_bytes > _MOST_COPIED_BYTES:
             return {}
@@ -167,7 +167,7 @@ class S3Device(Device):
             for block, summary in parse_index(index).items()
         }
 
-    def summary_ahead(self, offset: int) -> bytes | None:
+    def in_order(self, offset: int) -> bytes | None:
         segment, start = divmod(offset, self._segment_bytes)
         if not self._indexes or segment in self._holdings.copies:
             return None

@@ -9,7 +9,7 @@ from ftl.core.errors import VolumeError
 from ftl.core.units import GIB, MIB, divide_up, format_size
 from ftl.format.geometry import Geometry
 from ftl.format.summary import UNIT_BLOCKS
-from ftl.layouts.log.holes import span_count
+from ftl.layouts.log.holes import map_blocks, span_count
 
 #: The cleaner reads a victim in pieces of at most this many blocks.
 CHUNK_BLOCKS = 1024
@@ -48,3 +48,5 @@ def check_budget(geometry: Geometry) -> None:
             f"too few segments of {format_size(geometry.segment_bytes)}; "
             "raise --spare or --size, or try another --segment-size"
         )
+    if map_blocks(geometry) >= 1 << 32:
+        raise VolumeError("the volume has more blocks than the map can number")

@@ -43,7 +43,7 @@ class Heads:
         self._snapshots = snapshots
         self._segment_blocks = geometry.segment_blocks
         self._unit = budget.unit_blocks
-        self._table = table
+        self.table = table
         self._by_stream: dict[int, Head] = {}
         #: Open segments without a stream, as a crash or a change of placement leaves them.
         self._unclaimed: list[Head] = []
@@ -83,8 +83,8 @@ class Heads:
         """Its last append has been written, or it is to get no more."""
         self._by_stream = {s: h for s, h in self._by_stream.items() if h.segment != segment}
         self._unclaimed = [head for head in self._unclaimed if head.segment != segment]
-        self._table.mark_closed(segment, now)
-        self._table.move(segment, State.CLOSED)
+        self.table.mark_closed(segment, now)
+        self.table.move(segment, State.CLOSED)
 
     def space_blocks(self) -> int:
         """How many data blocks still fit in the open segments."""
@@ -147,8 +147,8 @@ class Heads:
         if self._unclaimed:
             self._by_stream[stream] = self._unclaimed.pop()
             self._by_stream[stream].stream = stream
-        elif self._table.free_count:
-            self._by_stream[stream] = Head(self._table.open_next(stream, now), 0, sequence, stream)
+        elif self.table.free_count:
+            self._by_stream[stream] = Head(self.table.open_next(stream, now), 0, sequence, stream)
             self.opened_count += 1
             if self.opened_count > self.window_segments:
                 raise RuntimeError("the log has run past where recovery would look for it")

@@ -21,7 +21,7 @@ from ftl.format.geometry import Geometry
 from ftl.format.summary import Summary
 from ftl.map.block_map import BlockMap
 from ftl.map.leaf import ADDRESS, WORDS, ZERO
-from ftl.map.snapshots import base_of
+from ftl.map.snapshots import SnapshotMaps, base_of
 
 SPAN_BLOCKS = BLOCK_BYTES * 8
 #: Hole maps are appended once this many are due.
@@ -40,9 +40,14 @@ def first_hole_map(volume_blocks: int) -> int:
     return round_up(volume_blocks, 64)
 
 
+def map_blocks(geometry: Geometry) -> int:
+    """The size of the map: the clients' blocks, and the hole maps after them."""
+    return first_hole_map(geometry.blocks) + span_count(geometry.blocks)
+
+
 class HoleMaps:
-    def __init__(self, block_map: BlockMap, geometry: Geometry) -> None:
-        self._map = block_map
+    def __init__(self, block_map: BlockMap, maps: SnapshotMaps, geometry: Geometry) -> None:
+        self._map, self._maps = block_map, maps
         self._volume_blocks = geometry.blocks
         self.first_block = first_hole_map(geometry.blocks)
         self.grown = geometry.size_has_grown
@@ -53,6 +58,9 @@ class HoleMaps:
     @property
     def end_block(self) -> int:
         return self.first_block + span_count(self._volume_blocks)
+
+    def due_count(self) -> int:
+        return len(self.due)
 
     def grow(self, geometry: Geometry) -> None:
         """The map must have been extended."""
@@ -66,7 +74,7 @@ class HoleMaps:
         """The map has them from this block on, or if None, where the volume was created with."""
         first = first or first_hole_map(self._created_blocks)
         if first != self.first_block:
-            for base in (0, *map(base_of, self._map.snapshots.eras)):
+            for base in (0, *map(base_of, self._maps.eras)):
                 keys, entries = self._map.unmap(base + first, base + self._map.block_count)
                 if len(keys):
                     self._map.put(keys + (self.first_block - first), entries)
@@ -105,7 +113,7 @@ class HoleMaps:
         start, end = first, _ = self._span(hole_map)
         holes = np.ones(SPAN_BLOCKS, bool)
         while start < end:
-            blocks, _, start = self._map.snapshots.stored_at(era, start, end)
+            blocks, _, start = self._maps.stored_at(era, start, end)
             holes[blocks - first] = False
         return bytes(np.packbits(holes, bitorder="little"))
 

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from ftl.core.arrays import Entries, Numbers
 from ftl.core.errors import VolumeError
 from ftl.core.units import BLOCK_BYTES
-from ftl.devices.base import Buffer, Device
+from ftl.devices.base import Buffer, Device, Source
 from ftl.map.leaf import ADDRESS, CHECKSUM, WORDS, ZERO
 
 _FIRST_ADDRESS = ZERO + 1
@@ -28,8 +28,8 @@ class Callbacks(NamedTuple):
     new: Numbers
 
 
-class Pages(Device):
-    """As a `Device`, it reads pages at their addresses."""
+class Pages(Source):
+    """As a `Source`, it reads pages at their addresses."""
 
     def __init__(self, device: Device, volume_id: bytes = bytes(16)) -> None:
         """Reading needs no id."""
@@ -40,23 +40,10 @@ class Pages(Device):
             raise VolumeError("the nameless layout needs a nand-nameless device")
         self.flash = device
         self._volume = np.void(volume_id)
-        self.size_bytes = (device.name_limit + _FIRST_ADDRESS) * BLOCK_BYTES
 
     def read(self, offset: int, buffers: Sequence[bytearray | memoryview]) -> None:
         first, count = offset // BLOCK_BYTES - _FIRST_ADDRESS, sum(map(len, buffers)) // BLOCK_BYTES
         self.flash.physical_read(np.arange(first, first + count), buffers)
-
-    def write(self, offset: int, buffers: Sequence[Buffer]) -> None:
-        raise TypeError("only the device chooses where a nameless page goes")
-
-    def discard(self, offset: int, length: int) -> None:
-        self.free(np.arange(offset // BLOCK_BYTES, (offset + length) // BLOCK_BYTES))
-
-    def sync(self) -> None:
-        self.flash.sync()
-
-    def close(self) -> None:
-        """The device belongs to the volume."""
 
     def replace(
         self, old: Numbers, payloads: Sequence[Buffer], blocks: Numbers, checksums: Entries

@@ -19,9 +19,8 @@ from ftl.core.arrays import NO_NUMBERS, Entries, Mask, Numbers
 from ftl.core.units import BLOCK_BYTES
 from ftl.engine.base import Counters
 from ftl.engine.commit import Commits
+from ftl.engine.fetch import Fetcher
 from ftl.engine.health import Health
-from ftl.engine.read import Reader
-from ftl.engine.staging import Staging
 from ftl.engine.waiting import WaitingBlocks
 from ftl.engine.write import WriteQueue, WriteRequest
 from ftl.layouts.nameless.pages import Callbacks, Pages
@@ -56,16 +55,16 @@ class _Round:
 class NamelessWriter:
     _pages: Pages
     _map: BlockMap
-    _staging: Staging
     _waiting: WaitingBlocks
     _queue: WriteQueue
     _commits: Commits
-    _reader: Reader
+    _fetcher: Fetcher
     _health: Health
     _counters: Counters
 
     def __post_init__(self) -> None:
-        self._worthwhile = min(_WORTHWHILE_BLOCKS, self._staging.client_slots // 4)
+        self._staging = self._waiting.staging
+        self._worthwhile = min(_WORTHWHILE_BLOCKS, self._staging.slot_count // 4)
         self.enabled = False
         self.live_count = 0
         #: The device's timestamp after the last round that the map has.
@@ -143,7 +142,7 @@ class NamelessWriter:
         zero_count = -1
         while zero_count != len(self._trimmed):
             zero_count, operation = len(self._trimmed), self._staging.last_operation
-            await self._reader.settled()
+            await self._fetcher.settled()
 
         slots = self._waiting.in_stream(0)
         slots = slots[self._staging.table["operation"][slots] <= operation][:_MOST_BLOCKS]
@@ -167,7 +166,6 @@ class NamelessWriter:
         job = partial(self._send, current, self._staging.views_of(slots))
         size_bytes = len(slots) * BLOCK_BYTES
         self._queue.add(WriteRequest([], size_bytes, partial(self._end_round, current), job=job))
-        self._queue.start()
         self._health.progress.notify()
 
     def _send(self, current: _Round, payloads: list[memoryview]) -> None:

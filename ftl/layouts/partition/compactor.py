@@ -14,17 +14,19 @@ import logging
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
+from itertools import compress
 
 import numpy as np
 
-from ftl.core.arrays import Mask, Numbers, runs
+from ftl.core.arrays import Entries, Numbers, runs
+from ftl.core.buffers import block_views
 from ftl.core.runtime import Lane, Runtime
 from ftl.core.units import BLOCK_BYTES
-from ftl.devices.base import Device, read_through_gaps, read_what_is_readable
+from ftl.devices.base import Device, read_through_gaps
 from ftl.engine.base import Counters
 from ftl.engine.commit import Commits
+from ftl.engine.fetch import fetch
 from ftl.engine.health import Health, is_full
-from ftl.engine.staging import Staging
 from ftl.engine.write import WriteQueue, WriteRequest, Writes
 from ftl.format.checksums import DAMAGED, Checksums
 from ftl.layouts.partition.deferred_frees import DeferredFrees
@@ -48,24 +50,63 @@ def writes_for(addresses: Numbers, payloads: list[memoryview]) -> Writes:
 
 
 @dataclass(eq=False)
+class Mover:
+    """Reads the blocks that are to move."""
+
+    _space: Space
+    _device: Device
+    _map: BlockMap
+    _checksums: Checksums
+    _runtime: Runtime
+    counters: Counters
+
+    def __post_init__(self) -> None:
+        self._views = block_views(bytearray(_CHUNK_BLOCKS * BLOCK_BYTES))
+        self._reported: set[int] = set()
+
+    async def read(self, sources: Numbers) -> tuple[Numbers, list[memoryview]]:
+        """Those that are still live and may move, and their blocks until the next call."""
+        views, blocks = self._views[: len(sources)], self._space.blocks_at(sources)
+        entries = self._map.get(blocks)
+        failed = await self._runtime.run(Lane.CLEAN, partial(self._fetch, entries, views))
+        self.counters.cleaner_read_bytes += len(views) * BLOCK_BYTES
+        wanted = self._space.blocks_at(sources) >= 0
+        for row, error in failed.items():
+            if wanted[row] and entries[row, CHECKSUM] != DAMAGED:
+                wanted[row] = False
+                if not error and (block := blocks.item(row)) not in self._reported:
+                    self._reported.add(block)
+                    self.counters.checksum_failures += 1
+                    log.warning("the block at byte %d fails its checksum", block * BLOCK_BYTES)
+        return sources[wanted], list(compress(views, wanted))
+
+    def _fetch(self, entries: Entries, views: list[memoryview]) -> dict[int, OSError | None]:
+        """On a worker."""
+        addresses = entries[:, ADDRESS].astype(np.int64)
+        # One request through the gaps is cheaper than many, unless they are most of it.
+        is_dense = addresses[-1] - addresses[0] < 2 * len(views)
+        for start, end in [(0, len(views))] if is_dense else runs(addresses):
+            with suppress(OSError):
+                read_through_gaps(self._device, addresses[start:end], views[start:end])
+        return fetch(self._device, self._checksums, entries, given=list(views)).failed
+
+
+@dataclass(eq=False)
 class Compactor:
     _space: Space
     _frees: DeferredFrees
-    _device: Device
+    _mover: Mover
     _map: BlockMap
-    _staging: Staging
-    _checksums: Checksums
     _queue: WriteQueue
     _commits: Commits
     _runtime: Runtime
     _health: Health
-    _counters: Counters
 
     def __post_init__(self) -> None:
+        self._counters = self._mover.counters
         self.enabled = self._running = False
         self._moves_left = 0
         self._room_per_move = 0.0
-        self._reported: set[int] = set()
 
     @property
     def withheld_blocks(self) -> int:
@@ -131,35 +172,9 @@ class Compactor:
         self._health.progress.notify()
 
     async def _move(self, sources: Numbers, targets: Numbers) -> None:
-        space = self._space
-        slots = self._staging.take_for_survivors(len(sources))
-        try:
-            views = self._staging.views_of(slots)
-            job = partial(_read, self._device, sources, views)
-            unreadable = await self._runtime.run(Lane.CLEAN, job)
-            self._counters.cleaner_read_bytes += len(views) * BLOCK_BYTES
-            wanted = space.blocks_at(sources) >= 0
-            wanted[unreadable] = False
-            wanted[wanted] = self._verify(sources[wanted], slots[wanted])
-            if wanted.any():
-                views = self._staging.views_of(slots[wanted])
-                await self._copy(sources[wanted], targets[: len(views)], views)
-        finally:
-            # After a failure the queue may still have their views, but writes nothing more.
-            self._staging.release(slots)
-
-    def _verify(self, sources: Numbers, slots: Numbers) -> Mask:
-        """Which of the blocks that were read may move."""
-        blocks = self._space.blocks_at(sources)
-        checksums = self._map.get(blocks)[:, CHECKSUM]
-        sound = np.ones(len(blocks), bool)
-        for index in self._checksums.verify(self._staging.views_of(slots), checksums):
-            sound[index] = checksums[index] == DAMAGED
-        for block in set(blocks[~sound].tolist()) - self._reported:
-            self._reported.add(block)
-            self._counters.checksum_failures += 1
-            log.warning("the block at byte %d fails its checksum", block * BLOCK_BYTES)
-        return sound
+        sources, views = await self._mover.read(sources)
+        if views:
+            await self._copy(sources, targets[: len(views)], views)
 
     async def _copy(self, sources: Numbers, targets: Numbers, views: list[memoryview]) -> None:
         space = self._space
@@ -176,19 +191,3 @@ class Compactor:
         unchanged = space.blocks_at(sources) == blocks
         space.occupy(targets[unchanged], blocks[unchanged])
         self._frees.add_replaced(self._map.put(blocks[unchanged], entries[unchanged]))
-
-
-def _read(device: Device, addresses: Numbers, views: list[memoryview]) -> list[int]:
-    """On a worker. Returns the indexes of the blocks that could not be read."""
-    if addresses[-1] - addresses[0] < 2 * len(views):
-        # One request through the gaps is cheaper than many.
-        with suppress(OSError):
-            read_through_gaps(device, addresses, views)
-            return []
-    return [
-        start + index
-        for start, end in runs(addresses)
-        for index in read_what_is_readable(
-            device, int(addresses[start]) * BLOCK_BYTES, views[start:end]
-        )
-    ]

@@ -11,8 +11,8 @@ import numpy as np
 from ftl.core.arrays import NO_NUMBERS, Entries, Numbers, byte_ranges
 from ftl.core.units import BLOCK_BYTES
 from ftl.engine.commit import Commits
+from ftl.engine.fetch import Fetcher
 from ftl.engine.health import Health
-from ftl.engine.read import Reader
 from ftl.engine.staging import Staging
 from ftl.engine.write import WriteQueue
 from ftl.layouts.partition.space import Space
@@ -37,12 +37,12 @@ class DeferredFrees:
     _staging: Staging
     _queue: WriteQueue
     _commits: Commits
-    _reader: Reader
+    _fetcher: Fetcher
     _health: Health
-    _open: _Batch = field(default_factory=_Batch)
-    _committing: _Batch = field(default_factory=_Batch)
-    _formed: int = 0
-    _released: int = 0
+
+    def __post_init__(self) -> None:
+        self._open, self._committing = _Batch(), _Batch()
+        self._formed = self._released = 0
 
     def add_slots(self, slots: Numbers) -> None:
         if len(slots):
@@ -62,7 +62,7 @@ class DeferredFrees:
         batch = self._open
         # Early, so that writers have slots while the commit is under way.
         if (
-            batch.slot_count * 2 >= self._staging.client_slots
+            batch.slot_count * 2 >= self._staging.slot_count
             or batch.address_count >= _ADDRESSES_PER_COMMIT
             or (batch.slot_count and not self._staging.free)
         ):
@@ -87,7 +87,7 @@ class DeferredFrees:
             self._staging.release(slots)
         if batch.addresses:
             self._health.progress.notify()
-            await self._reader.settled()
+            await self._fetcher.settled()
             self._space.free(np.concatenate(batch.addresses))
         trimmed = np.sort(np.concatenate([NO_NUMBERS, *batch.trimmed]))
         self._queue.discard(byte_ranges(trimmed, self._space.edges[-1] * BLOCK_BYTES))

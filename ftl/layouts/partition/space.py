@@ -97,6 +97,10 @@ class Space:
         """Negative where no block lives."""
         return self._owners[addresses].astype(np.int64) - _LIVE
 
+    def occupied_count(self) -> int:
+        starts = range(self.edges[0], self.edges[-1], _SEARCH_BLOCKS)
+        return sum(int((self._owners[at : at + _SEARCH_BLOCKS] >= _LIVE).sum()) for at in starts)
+
     def first_free(self, low: int, high: int, count: int) -> Numbers:
         """Up to `count` free addresses of a range, upwards from its start."""
         found, step = [NO_NUMBERS], count

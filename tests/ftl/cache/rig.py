@@ -25,7 +25,8 @@ class Cached(CachingEngine):
     staging = property(lambda self: self.inner.staging)
     committer = property(lambda self: self.inner.committer)
     growth = property(lambda self: self.inner.growth)
-    layout = property(lambda self: self.inner.layout)
+    snapshots = property(lambda self: self.inner.snapshots)
+    audit = property(lambda self: self.inner.audit)
 
 
 def in_front(engine, disk, settings):

@@ -68,8 +68,7 @@ class Volume:
             self.write(block, kind(self.random, run))
 
     def entries(self, first, end):
-        self.harness.engine.layout.catch_up()
-        return self.harness.engine.block_map.get(np.arange(first, end))
+        return self.harness.engine.log.current_map().get(np.arange(first, end))
 
     def codecs(self, first, end):
         return set(((self.entries(first, end)[:, FRAME] & FORM_MASK) >> CODEC_SHIFT).tolist())

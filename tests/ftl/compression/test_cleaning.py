@@ -66,13 +66,13 @@ def test_survivors_are_outdated_while_they_fill_staging():
     volume = Volume(WIDE, erase_bytes=MIB)
     for first in range(0, volume.count, 128):
         volume.flushed_bytes(first, repetitive(volume.random, 128))
-    harness, layout = volume.harness, volume.harness.engine.layout
-    segment = volume.entries(0, 1).item(ADDRESS) >> layout.table.shift
+    harness, engine = volume.harness, volume.harness.engine
+    segment = volume.entries(0, 1).item(ADDRESS) >> engine.log.table.shift
     for _ in range(6):
         volume.flushed_bytes(volume.count - 40, noise(volume.random, 40))
-    assert layout.table.state[segment] == State.CLOSED
+    assert engine.log.table.state[segment] == State.CLOSED
     harness.runtime.held.add(Lane.CLEAN)
-    cleaning = harness.runtime.spawn(layout.cleaner.mend([segment], unreadable=False))
+    cleaning = harness.runtime.spawn(engine.cleaner.mend([segment], unreadable=False))
     for block in range(volume.count):
         volume.flushed_bytes(block, noise(volume.random, 1))
         harness.runtime.held.clear()
@@ -94,11 +94,11 @@ def test_a_segment_of_scattered_zeroes_does_not_swell_the_map_cache():
         compression="zstd",
         map_cache_bytes=limit_bytes,
     )
-    engine, layout = harness.engine, harness.engine.layout
+    engine = harness.engine
     blocks = np.arange(count) * LEAF_BLOCKS
     harness.runtime.wait(engine.scatter(blocks, memoryview(bytes(BLOCK))))
     harness.flush()
-    segments = engine.block_map.get(blocks[::100])[:, ADDRESS] >> layout.table.shift
-    assert layout.table.live[segments].max() * LEAF_COST_BYTES > 2 * limit_bytes
-    assert not layout.audit(lambda *_: None).faults
+    segments = engine.block_map.get(blocks[::100])[:, ADDRESS] >> engine.log.table.shift
+    assert engine.log.table.live[segments].max() * LEAF_COST_BYTES > 2 * limit_bytes
+    assert not engine.audit().faults
     assert engine.gauges()["map_cache_bytes"] < 2 * limit_bytes

@@ -50,7 +50,7 @@ def test_a_damaged_block_of_the_device_costs_at_most_33(codec, kind):
             volume.device.blocks[address] = damage(volume.random, 1)
             volume.device.cached = damage is noise
             costs.append(len(failing := volume.failing_blocks()))
-        assert sorted(volume.harness.engine.layout.audit(lambda *_: None).damaged_blocks) == failing
+        assert sorted(volume.harness.engine.audit().damaged_blocks) == failing
         volume.device.blocks[address] = sound
     assert 0 < max(costs) <= 33
 

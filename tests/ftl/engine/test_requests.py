@@ -122,6 +122,23 @@ def test_the_picture_shows_random_writes_turning_sequential(volume):
     assert picture.segments.free_segments == volume.geometry.segments - 1
 
 
+@pytest.mark.parametrize("blocks", [1, 8])
+def test_a_read_outlasts_a_single_glitch(volume, monkeypatch, blocks):
+    volume.write(0, data := b"x" * blocks * BLOCK)
+    volume.flush()
+    volume.idle(1)
+    volume.device.cached = False
+    errors, read = [OSError(errno.EIO, "a glitch")], volume.device.read
+
+    def glitch(offset, buffers):
+        if errors:
+            raise errors.pop()
+        read(offset, buffers)
+
+    monkeypatch.setattr(volume.device, "read", glitch)
+    assert volume.read(0, len(data)) == data and not errors
+
+
 def test_cold_reads_share_jobs_and_a_failed_one_fails_alone(volume, monkeypatch):
     payloads = [bytes([number + 1]) * BLOCK for number in range(32)]
     volume.write(0, b"".join(payloads))
@@ -139,6 +156,7 @@ def test_cold_reads_share_jobs_and_a_failed_one_fails_alone(volume, monkeypatch)
     monkeypatch.setattr(volume.runtime, "run", lambda *job: lanes.append(job[0]) or run(*job))
     reads = [volume.engine.read(block * BLOCK, BLOCK) for block in range(32)]
     volume.runtime.poll()
-    assert lanes == [Lane.READ] * 2
+    # Two for all of them, and one to try the bad one again.
+    assert lanes == [Lane.READ] * 3
     assert reads.pop(5).error.errno == errno.EIO
     assert [each.result() for each in reads] == payloads[:5] + payloads[6:]

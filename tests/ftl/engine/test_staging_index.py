@@ -5,20 +5,20 @@ import pytest
 
 from ftl.engine.staging_index import StagingIndex
 
-CLIENT_SLOTS, SLOTS = 24, 32
+SLOTS = 32
 
 
 @pytest.mark.parametrize("seed", range(5))
 def test_the_index_finds_the_newest_version_as_a_plain_search_would(seed):
-    chooser, operations = random.Random(seed), np.zeros(CLIENT_SLOTS, np.int64)
-    index, model = StagingIndex(SLOTS, operations), {}
+    chooser, operations = random.Random(seed), np.zeros(SLOTS, np.int64)
+    index, model = StagingIndex(operations), {}
     # Some share a mark, some lie where the marks wrap round, and one is the highest there can be.
     size = len(index.marks)
     blocks = [0, 1, size - 1, size, size + 1, 5 * size, (1 << 32) - 2]
 
     def newest(block):
         slots = [slot for slot in model if model[slot] == block]
-        return max(slots, key=lambda s: (s < CLIENT_SLOTS and operations[s], s), default=None)
+        return max(slots, key=operations.item, default=None)
 
     for operation in range(1, 600):
         slot, block = chooser.randrange(SLOTS), chooser.choice(blocks)
@@ -30,7 +30,7 @@ def test_the_index_finds_the_newest_version_as_a_plain_search_would(seed):
         elif model.pop(slot, None) is not None:
             index.remove(np.array([slot]))
         else:
-            operations[slot : slot + 1] = operation
+            operations[slot] = operation
             index.enter(np.array([slot]), np.array([block]))
             model[slot] = block
         assert list(map(index.slot_of, blocks)) == list(map(newest, blocks))

@@ -19,6 +19,17 @@ def test_a_result_that_is_still_held_is_not_reused(keep):
     assert b"".join(held) == volume.image[: 9 * length]
 
 
+def test_only_a_result_that_was_given_back_is_filled_again():
+    volume = Volume(MEDIUM)
+    volume.fill(noise)
+    engine, length = volume.harness.engine, 16 * BLOCK
+    kept, returned = engine.try_read(0, length), engine.try_read(0, length)
+    for _ in range(2):
+        engine.recycle(returned)
+    first, second = engine.try_read(length, length), engine.try_read(2 * length, length)
+    assert first is returned and kept + first + second == volume.image[: 3 * length]
+
+
 def test_a_reused_result_keeps_nothing_of_the_read_before():
     volume = Volume(MEDIUM)
     volume.fill(mixed)
@@ -27,8 +38,13 @@ def test_a_reused_result_keeps_nothing_of_the_read_before():
     volume.image[20 * BLOCK : 29 * BLOCK] = bytes(9 * BLOCK)
     volume.image[40 * BLOCK : 43 * BLOCK] = bytes(3 * BLOCK)
     volume.write(24, noise(volume.random, 2))
+    engine = volume.harness.engine
     for offset in range(0, 64 * BLOCK, 3000):
-        assert volume.harness.engine.try_read(offset, 30000) == volume.image[offset:][:30000]
+        assert engine.try_read(offset, 30000) == volume.image[offset:][:30000]
+    for offset in range(0, 64 * BLOCK, BLOCK):
+        data = engine.try_read(offset, 8 * BLOCK)
+        assert data == volume.image[offset:][: 8 * BLOCK]
+        engine.recycle(data)
 
 
 @pytest.fixture

@@ -22,7 +22,7 @@ def churn(harness, model, passes, mark):
 
 def statistics(harness):
     entries = harness.engine.block_map.get(np.arange(BLOCKS))
-    return harness.engine.layout.grouper.state(), entries[:, [STAMP, HOTNESS]].tolist()
+    return harness.engine.grouper.state(), entries[:, [STAMP, HOTNESS]].tolist()
 
 
 @pytest.mark.parametrize("placement", ["interval", "sfs", "sepbit"])
@@ -66,15 +66,15 @@ def test_options_may_change_at_every_start():
 
 def test_only_the_segments_of_flushes_are_unsorted():
     harness = Harness(SETTINGS)
-    layout = harness.engine.layout
+    log = harness.engine.log
 
     def unsorted():
-        stored = layout.table.live[1:].nonzero()[0] + 1
-        return layout.table.facts(stored, layout.grouper.now).unsorted.tolist()
+        stored = log.table.live[1:].nonzero()[0] + 1
+        return log.table.facts(stored, log.clock).unsorted.tolist()
 
     harness.runtime.wait(harness.engine.scatter(np.arange(3), memoryview(bytes([1]) * BLOCK)))
     harness.flush()
-    layout.catch_up()
+    log.current_map()
     assert unsorted() == [True]
     churn(harness, np.zeros(BLOCKS), 0.5, 1)
     assert sum(unsorted()) == 1 < len(unsorted())

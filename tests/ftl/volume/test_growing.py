@@ -6,8 +6,8 @@ from random import Random
 import pytest
 
 from ftl.core.errors import VolumeError
+from ftl.core.findings import Findings
 from ftl.core.units import GIB, KIB, MIB
-from ftl.engine.verify import Findings
 from ftl.layouts.log.budget import check_budget
 from ftl.volume.create_options import CreateOptions
 from ftl.volume.growing import geometry_for, grow_to

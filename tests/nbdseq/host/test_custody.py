@@ -13,6 +13,7 @@ from ftl.core.runtime import InlineRuntime
 from ftl.core.units import MIB
 from ftl.volume.directory import VolumeDirectory
 from ftl.volume.opening import OpenVolume
+from ftl.volume.snapshots import snapshots_of
 from nbdseq import Volume
 from nbdseq.host.custody import BrokenError, Custody
 from nbdseq.host.line import Report, take_stamp
@@ -86,7 +87,7 @@ def lose_staging(volume, copy):
 
 def roll_back(volume, copy):
     with closing(OpenVolume(volume, InlineRuntime(), OpenOptions())) as opened:
-        runtime, snapshots = opened.engine.runtime, opened.engine.snapshots
+        runtime, snapshots = opened.engine.runtime, snapshots_of(opened.engine)
         for work in (snapshots.create, snapshots.rollback):
             runtime.wait(runtime.spawn(work("a")))
 

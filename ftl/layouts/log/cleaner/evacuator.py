@@ -5,49 +5,36 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ftl.core.arrays import Entries, Numbers
+from ftl.core.arrays import Numbers
 from ftl.core.runtime import Runtime
 from ftl.engine.health import Health
-from ftl.engine.staging import Staging
-from ftl.engine.waiting import WaitingBlocks
-from ftl.engine.write import WriteQueue
-from ftl.format.checksums import DAMAGED
-from ftl.format.frames import FORM_MASK, ZEROES_FORM, saved_blocks
-from ftl.layouts.log.budget import CHUNK_BLOCKS, Budget
+from ftl.format.frames import saved_blocks
+from ftl.layouts.log.budget import CHUNK_BLOCKS
 from ftl.layouts.log.cleaner.quarantine import Quarantine
 from ftl.layouts.log.cleaner.survivors import SurvivorReader, Survivors
-from ftl.layouts.log.cleaner.throttle import Throttle
+from ftl.layouts.log.core.log import Log
 from ftl.layouts.log.holes import HOLE_MAPS_AT_ONCE
 from ftl.layouts.log.sealing import StreamSealer
-from ftl.layouts.log.segments import SegmentTable, State
-from ftl.map.leaf import ADDRESS, CHECKSUM, FRAME
-from ftl.placement.grouper import Grouper
-
-
-def step_blocks(staging: Staging) -> int:
-    """How much is read at once: a chunk of a large victim, or several small victims."""
-    return min(CHUNK_BLOCKS, 1 << staging.survivor_slots.bit_length() - 2)
+from ftl.layouts.log.segments import State
+from ftl.map.leaf import FRAME
 
 
 @dataclass(eq=False)
 class Evacuator:
-    _budget: Budget
-    _table: SegmentTable
+    _log: Log
     _reader: SurvivorReader
-    _throttle: Throttle
-    _quarantine: Quarantine
     _sealer: StreamSealer
-    _grouper: Grouper
-    _staging: Staging
-    _waiting: WaitingBlocks
-    _queue: WriteQueue
+    _quarantine: Quarantine
     _runtime: Runtime
     _health: Health
+    #: How many survivors may be read at once.
+    _step_blocks: int
 
     def __post_init__(self) -> None:
-        self._chunk_blocks = min(step_blocks(self._staging), self._budget.segment_blocks)
+        self._table, self._budget = self._log.table, self._log.space.budget
+        self._chunk_blocks = min(self._step_blocks, self._budget.segment_blocks)
         #: Small victims are taken several at once, to share NumPy's fixed costs.
-        self.victims_at_once = step_blocks(self._staging) // self._chunk_blocks
+        self.victims_at_once = self._step_blocks // self._chunk_blocks
         self._unsealed_count = 0
 
     def prefetch(self, victims: list[int]) -> None:
@@ -58,10 +45,9 @@ class Evacuator:
     ) -> int:
         """Returns how many of them could be read. `together` keeps survivors in one stream."""
         # A fault in a later chunk would leave the reserve spent on a segment that must be kept.
-        if self._budget.segment_blocks > self._chunk_blocks and self._throttle.free_blocks() < 0:
+        if self._budget.segment_blocks > self._chunk_blocks and self._log.space.free_blocks() < 0:
             victims = await self._move(victims, stopping, together=together, trial=True)
         victims = await self._move(victims, stopping, together=together, trial=False)
-        self._throttle.end_victims()
         for victim in victims:
             self._table.move(victim, State.DRAINING)
         return len(victims)
@@ -70,9 +56,7 @@ class Evacuator:
         """Seal the survivors that still wait, so that their victims can retire."""
         if not self._table.draining:
             return True
-        self._sealer.seal_holes()
-        drained = self._sealer.force(self._waiting.survivor_slots())
-        self._queue.start()
+        drained = self._sealer.seal_survivors()
         self._unsealed_count = 0
         for victim in list(self._table.draining) if drained else []:
             # Summaries that an earlier filling left can pass for the segment's own.
@@ -80,12 +64,6 @@ class Evacuator:
                 raise RuntimeError(f"the map has fewer blocks in segment {victim} than counted")
             await self._list_from_map(victim, stopping)
         return drained
-
-    def drop_outdated(self) -> None:
-        """No survivor may wait past the reuse of its old address, where its block could return."""
-        if self._table.retiring and len(slots := self._waiting.survivor_slots()):
-            sources = self._waiting.entry[slots, ADDRESS] >> self._table.shift
-            self._waiting.drop(slots[self._table.state[sources] == State.RETIRING])
 
     async def _move(
         self, victims: list[int], stopping: Callable[[], bool], *, together: bool, trial: bool
@@ -110,63 +88,50 @@ class Evacuator:
 
     async def _wait_for_slots(self, count: int, stopping: Callable[[], bool]) -> bool:
         while not stopping():
-            if len(self._staging.free_survivors) < count and self._queue.is_empty:
-                self._sealer.force_fullest(self._waiting.survivor_slots())
-            if len(self._staging.free_survivors) >= count:
+            if self._sealer.has_survivor_slots(count):
                 return True
-            self._queue.start()
             await self._health.progress.wait()
         return False
 
     async def _add(
         self, survivors: Survivors, chunks: int, stopping: Callable[[], bool], *, together: bool
     ) -> None:
-        size, packed = self._chunk_blocks, survivors.packed
-        self._join(survivors.slots, survivors.blocks, survivors.entries, together=together)
-        for start in range(0, len(packed.blocks), step := step_blocks(self._staging)):
-            part = slice(start, start + step)
-            blocks, entries, frames = packed.blocks[part], packed.entries[part], packed.frames[part]
-            if not await self._wait_for_slots(len(blocks), stopping):
+        log, size, packed = self._log, self._chunk_blocks, survivors.packed
+        streams = _most_common if together else _as_placed
+        log.relocate(survivors.blocks, survivors.entries, survivors.slots, streams)
+        for start in range(0, len(packed.blocks), self._step_blocks):
+            part = slice(start, start + self._step_blocks)
+            if not await self._wait_for_slots(len(packed.blocks[part]), stopping):
                 return
-            slots = self._staging.take_for_survivors(len(blocks))
-            # Nothing is to be had from a damaged frame, and it may look like a summary.
-            damaged = entries[:, CHECKSUM] == DAMAGED
-            self._staging.forms[slots] = np.where(
-                damaged, ZEROES_FORM, entries[:, FRAME] & FORM_MASK
-            )
-            self._staging.frames[slots] = np.fromiter(frames, object, len(frames))
-            self._join(slots, blocks, entries, together=together)
+            log.relocate(packed.blocks[part], packed.entries[part], packed.frames[part], streams)
         blocks, entries = survivors.hole_maps
         for start in range(0, len(blocks), HOLE_MAPS_AT_ONCE):
             if start:
                 # Each is drawn from the map, which takes too long for a segment's worth at once.
-                self._sealer.seal_holes()
-                self._queue.start()
+                log.append({})
                 await self._runtime.pause()
             part = slice(start, start + HOLE_MAPS_AT_ONCE)
-            self._sealer.move_holes(blocks[part], entries[part])
-        self._sealer.seal_pages(survivors.pages)
+            log.redraw(blocks[part], entries[part])
+        log.rewrite_catalog(survivors.pages)
         capacity = chunks * (size - size // self._budget.unit_blocks)
         count = len(survivors.blocks) + len(packed.blocks)
-        used = count - saved_blocks(packed.entries[:, FRAME])
-        self._throttle.note_read(capacity, used, self._grouper.now)
+        log.space.note_read(capacity, count - saved_blocks(packed.entries[:, FRAME]), log.clock)
         self._unsealed_count += count
         if self._unsealed_count >= CHUNK_BLOCKS:
             self._unsealed_count = 0
             self._sealer.seal_full()
-            self._queue.start()
         self._health.progress.notify()
-
-    def _join(self, slots: Numbers, blocks: Numbers, entries: Entries, *, together: bool) -> None:
-        if len(blocks):
-            sources = self._table.stream.take(entries[:, ADDRESS] >> self._table.shift)
-            streams = self._grouper.classify_survivors(blocks, entries, sources)
-            if together:
-                streams[:] = np.bincount(streams).argmax()
-            self._waiting.add(slots, blocks, entries, streams)
 
     async def _list_from_map(self, victim: int, stopping: Callable[[], bool]) -> None:
         if self._table.state[victim] in (State.HELD, State.DRAINING):
             self._table.move(victim, State.HELD)
             await self._reader.search_map(victim, stopping)
             self._table.move(victim, State.CLOSED)
+
+
+def _as_placed(streams: Numbers) -> Numbers:
+    return streams
+
+
+def _most_common(streams: Numbers) -> Numbers:
+    return np.full(len(streams), np.bincount(streams).argmax())

@@ -4,7 +4,7 @@ The device's copies of the summaries say where those parts are. This is only a s
 leaves out fails its checksum if it is needed after all, and a victim in quarantine is read whole.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -13,11 +13,8 @@ from ftl.core.units import BLOCK_BYTES, KIB
 from ftl.devices.base import Device
 from ftl.format.frames import span_bytes
 from ftl.format.summary import Summary
-from ftl.layouts.log.budget import Budget
 from ftl.layouts.log.cleaner.quarantine import Quarantine
-from ftl.layouts.log.holes import HoleMaps
-from ftl.layouts.log.segments import SegmentTable
-from ftl.map.block_map import BlockMap
+from ftl.layouts.log.core.log import Log
 from ftl.map.leaf import ADDRESS, FRAME
 
 #: What a request costs: about what a link of 100 Mbit/s carries while it waits for the answer.
@@ -29,18 +26,22 @@ _LOOK_EVERY = 32
 @dataclass(eq=False)
 class LiveParts:
     _volume_id: bytes
-    _budget: Budget
-    _table: SegmentTable
-    _holes: HoleMaps
+    _log: Log
     _quarantine: Quarantine
     _device: Device
-    _map: BlockMap
-    #: For the victims in hand and foreseen: whether each is fetched in parts.
-    _in_parts: dict[int, bool] = field(default_factory=dict)
-    _begun: set[int] = field(default_factory=set)
-    #: Whether the last look saved anything, and how many victims have been in doubt since.
-    _paid: bool = True
-    _doubtful_count: int = 0
+
+    def __post_init__(self) -> None:
+        self._table, self._budget = self._log.table, self._log.space.budget
+        #: For the victims in hand and foreseen: whether each is fetched in parts.
+        self._in_parts: dict[int, bool] = {}
+        self._begun: set[int] = set()
+        #: Whether the last look saved anything, and how many victims have been in doubt since.
+        self._paid, self._doubtful_count = True, 0
+
+    def summaries(self, address: int, *, wait: bool) -> dict[int, bytes] | None:
+        """By address, the copies for a segment. None if they are on their way."""
+        excerpts = self._device.excerpts
+        return excerpts.of_segment(address * BLOCK_BYTES, wait=wait) if excerpts else {}
 
     def prefetch(self, victims: list[int]) -> None:
         """Never waits. Parts are begun by the first call that finds the summaries at hand."""
@@ -55,7 +56,7 @@ class LiveParts:
             if not self.is_wanted(victim):
                 self._device.prefetch(victim * size * BLOCK_BYTES, size * BLOCK_BYTES)
             elif victim not in self._begun:
-                copies = self._device.summary_copies(victim * size * BLOCK_BYTES, wait=False)
+                copies = self.summaries(victim * size, wait=False)
                 if copies is not None:
                     self.fetch(victim * size, size, copies)
                     self._begun.add(victim)
@@ -71,7 +72,7 @@ class LiveParts:
         if (blocks := self._listed(address, size, copies)) is None:
             self._device.prefetch(address * BLOCK_BYTES, size * BLOCK_BYTES)
             return None
-        entries = self._map.get(blocks)
+        entries = self._log.lagging_map.get(blocks)
         entries = entries[(entries[:, ADDRESS] >= address) & (entries[:, ADDRESS] < address + size)]
         needed = np.zeros(size, bool)
         for at, word in zip(entries[:, ADDRESS].tolist(), entries[:, FRAME].tolist(), strict=True):
@@ -102,6 +103,6 @@ class LiveParts:
             summary = Summary.decode(copies.get(address, b""), self._volume_id, address)
             if summary is None:
                 return None
-            listed.append(self._holes.to_map(summary))
+            listed.append(summary)
             address += summary.length
-        return self._map.snapshots.keys_in(listed)
+        return self._log.keys_in(listed)

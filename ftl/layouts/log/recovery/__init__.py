@@ -1,1 +1,1 @@
-"""Reading the log back: after a crash, for `recover`, and for `check`."""
+"""Reading the log back: after a crash, and for `recover`."""

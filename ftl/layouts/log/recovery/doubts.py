@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ftl.core.arrays import Entries, Mask, Numbers
-from ftl.engine.doubt import Doubt
+from ftl.engine.recoverable import Doubt
 from ftl.format.checksums import DAMAGED, Checksums
 from ftl.format.frames import ZEROES_FORM
 from ftl.format.summary import LIVE, Summary
@@ -47,7 +47,7 @@ class Doubts:
     _versions: Versions
 
     def __post_init__(self) -> None:
-        self._maps = self._map.snapshots
+        self._maps = self._versions.pages.maps
         self.hole_maps: list[_Damaged] = []
         #: Where each append since the first of those starts and ends.
         self._starts, self._ends = array("q"), array("q")

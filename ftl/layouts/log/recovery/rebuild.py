@@ -18,8 +18,8 @@ from tempfile import SpooledTemporaryFile
 import numpy as np
 
 from ftl.core.units import BLOCK_BYTES, MIB
-from ftl.engine.doubt import Doubt
 from ftl.engine.layout import Progress
+from ftl.engine.recoverable import Doubt
 from ftl.format.summary import Summary
 from ftl.format.superblock import EPOCH_SHIFT, Superblock
 from ftl.layouts.log.copies import SummaryRing, Trim
@@ -139,7 +139,7 @@ class Rebuild:
                 redo.apply_batch()
                 has_all = digest == (whole := self._table.digest)
                 # One that was made during a deletion or a rollback leaves out the snapshots' maps.
-                sound |= has_all or digest == (whole - block_map.snapshots.digest) % (1 << 64)
+                sound |= has_all or digest == (whole - redo.maps.digest) % (1 << 64)
 
         redo.read_catalog([s for s in summaries.with_pages if s.sequence > after], finish=True)
         before_epoch = True

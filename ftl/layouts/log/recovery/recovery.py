@@ -1,34 +1,31 @@
 """The three ways to bring the log's state back: roll forward, rebuild, and salvage."""
 
 from dataclasses import dataclass
-from typing import Any
 
 from ftl.core.errors import DamageError
 from ftl.core.units import BLOCK_BYTES
 from ftl.engine.commit import Commits
-from ftl.engine.layout import Progress, Rebuilt
+from ftl.engine.layout import Progress
+from ftl.engine.recoverable import Rebuilt
 from ftl.engine.staging import Staging
 from ftl.format.superblock import EPOCH_SHIFT, Superblock
 from ftl.layouts.log.copies import SummaryRing
-from ftl.layouts.log.heads import Head, Heads
+from ftl.layouts.log.core.log import Log
+from ftl.layouts.log.heads import Head
 from ftl.layouts.log.holes import HoleMaps
 from ftl.layouts.log.recovery.rebuild import Rebuild
 from ftl.layouts.log.recovery.redo import Redo
 from ftl.layouts.log.recovery.roll_forward import find_tail, refuse_missing_append
 from ftl.layouts.log.recovery.scanner import Scanner
 from ftl.layouts.log.recovery.versions import Versions, has_pages
-from ftl.layouts.log.segments import SegmentTable
 from ftl.layouts.log.snapshots.pages import Pages
-from ftl.map.block_map import BlockMap
 from ftl.placement.grouper import Grouper
 
 
 @dataclass(eq=False)
 class Recovery:
     _scanner: Scanner
-    _map: BlockMap
-    _table: SegmentTable
-    _heads: Heads
+    _log: Log
     _holes: HoleMaps
     _pages: Pages
     _copies: SummaryRing
@@ -37,13 +34,12 @@ class Recovery:
     _commits: Commits
 
     def __post_init__(self) -> None:
-        #: The layout's state in the last WAL record.
-        self.state: dict[str, Any] = {"heads": [], "sequence": 0}
+        self._map, self._table = self._log.lagging_map, self._log.table
         self._torn: list[int] = []
 
     def roll_forward(self, *, clean: bool, writable: bool) -> int:
         """Returns the watermark."""
-        state, redo = self.state, self._begin(self._scanner)
+        state, redo = self._log.restored, self._begin(self._scanner)
         if clean:
             self._follow_growth()
             redo.read_catalog([], finish=not writable)
@@ -72,6 +68,7 @@ class Recovery:
         if state.get("last"):
             refuse_missing_append(self._scanner, *state["last"])
         self._finish(redo)
+        self._log.rolled_forward(clean=clean)
         return redo.watermark
 
     def rebuild(
@@ -91,7 +88,7 @@ class Recovery:
     def salvage(self, superblock: Superblock, *, tolerant: bool, progress: Progress) -> Rebuilt:
         scanner = self._scanner.tolerant() if tolerant else self._scanner
         rebuild = Rebuild(self._map, self._table, scanner, redo := self._begin(scanner), superblock)
-        after, synced = self.state["sequence"], self._staging.synced_sequence
+        after, synced = self._log.restored["sequence"], self._staging.synced_sequence
         self._follow_growth()
         exact = rebuild.salvage(self._copies, after, synced, progress)
         exact &= self._pages.are_current()
@@ -108,13 +105,13 @@ class Recovery:
 
     def _follow_growth(self) -> None:
         """The superblock learns of growth before the WAL does."""
-        self._holes.move_from(self.state.get("hole_maps"))
+        self._holes.move_from(self._log.restored.get("hole_maps"))
 
     def _begin(self, scanner: Scanner) -> Redo:
-        if "placement" in self.state:
-            self._grouper.restore(self.state["placement"])
-        heads = {fields[0]: Head(*fields) for fields in self.state["heads"]}
-        versions = Versions(self._map, self._table, self._pages, not self.state["sequence"])
+        if "placement" in self._log.restored:
+            self._grouper.restore(self._log.restored["placement"])
+        heads = {fields[0]: Head(*fields) for fields in self._log.restored["heads"]}
+        versions = Versions(self._map, self._table, self._pages, not self._log.restored["sequence"])
         return Redo(
             self._map, self._table, self._holes, scanner, versions, heads, self._grouper.now
         )
@@ -123,4 +120,4 @@ class Recovery:
         self._torn = list(redo.torn.values())
         self._grouper.now = redo.clock
         self._table.settle(list(redo.heads))
-        self._heads.adopt(list(redo.heads.values()), self._grouper.streams)
+        self._log.space.heads.adopt(list(redo.heads.values()), self._grouper.streams)

@@ -34,6 +34,7 @@ class Redo:
     clock: int
 
     def __post_init__(self) -> None:
+        self.maps = self._versions.pages.maps
         self.watermark = 0
         self.doubts = Doubts(self._map, self._holes, self._versions)
         #: By segment, the address of its torn summary.
@@ -82,7 +83,7 @@ class Redo:
             block = int(summary.blocks[index])
             if not bitmap:
                 self.doubts.note_damaged(summary, index)
-            elif self._map.snapshots.era:
+            elif self.maps.era:
                 span = self._holes.decode(block, bitmap[0])
                 self._versions.zero(summary, index, *span, self.clock)
             else:
@@ -94,7 +95,7 @@ class Redo:
         """Apply a trim whose hole map may be lost."""
         self.apply_batch()
         end = min(end, self._scanner.geometry.blocks)
-        if self._map.snapshots.era:
+        if self.maps.era:
             self._versions.trim(first, end, after, self.clock)
         else:
             _, old = self._map.unmap(first, end)

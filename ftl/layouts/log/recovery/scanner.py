@@ -6,6 +6,7 @@ left by an earlier filling, cut off by a torn write, or cut off by damage.
 """
 
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -13,12 +14,13 @@ import numpy as np
 from ftl.core.arrays import Entries, Numbers
 from ftl.core.buffers import block_views
 from ftl.core.units import BLOCK_BYTES
-from ftl.devices.base import Device, read_what_is_readable
+from ftl.devices.base import Device, Source, read_what_is_readable
+from ftl.engine.fetch import fetch
 from ftl.format.checksums import DAMAGED, Checksums
-from ftl.format.frames import read_blocks
 from ftl.format.geometry import Geometry
 from ftl.format.summary import UNIT_BLOCKS, Summary
 from ftl.layouts.log.holes import HoleMaps
+from ftl.map.leaf import ADDRESS, CHECKSUM, FRAME, WORDS
 
 _BLANK_BLOCKS = 8
 _BLANKS = [byte * _BLANK_BLOCKS * BLOCK_BYTES for byte in (b"\0", b"\xff")]
@@ -27,7 +29,6 @@ _BLANKS = [byte * _BLANK_BLOCKS * BLOCK_BYTES for byte in (b"\0", b"\xff")]
 @dataclass(frozen=True)
 class Scanner:
     device: Device
-    volume_id: bytes
     geometry: Geometry
     _holes: HoleMaps
     _checksums: Checksums
@@ -35,31 +36,29 @@ class Scanner:
     _tolerant: bool = False
     #: The addresses that a tolerant one has passed over.
     unreadable: set[int] = field(default_factory=set)
+    #: Where it reads, if that is not the device itself.
+    _source: Source | None = None
 
-    def tolerant(self) -> "Scanner":
-        return replace(self, _tolerant=True, unreadable=set())
+    @property
+    def volume_id(self) -> bytes:
+        return self._checksums.volume_id
+
+    def tolerant(self, source: Source | None = None) -> "Scanner":
+        return replace(self, _tolerant=True, unreadable=set(), _source=source)
 
     def read(self, address: int, count: int) -> list[memoryview]:
-        self._read_into(address * BLOCK_BYTES, [buffer := bytearray(count * BLOCK_BYTES)])
-        return block_views(buffer)
-
-    def _read_into(self, offset: int, buffers: list[bytearray]) -> None:
-        address, views = offset // BLOCK_BYTES, block_views(buffers[0])
+        source, views = self._source or self.device, block_views(bytearray(count * BLOCK_BYTES))
         if self._tolerant:
-            failed = read_what_is_readable(self.device, address * BLOCK_BYTES, views)
+            failed = read_what_is_readable(source, address * BLOCK_BYTES, views)
             self.unreadable.update(address + place for place in failed)
-            return
-        try:
-            self.device.read(address * BLOCK_BYTES, views)
-        except OSError as error:
-            raise OSError(
-                error.errno,
-                f"the log cannot be read at byte {address * BLOCK_BYTES} ({error.strerror}); "
-                "if that lasts, nbdseq recover --give-up lists what it costs",
-            ) from None
+        else:
+            with _explained(address):
+                source.read(address * BLOCK_BYTES, views)
+        return views
 
     def summary_at(self, address: int) -> Summary | None:
-        copy = self.device.summary_ahead(address * BLOCK_BYTES)
+        excerpts = self.device.excerpts
+        copy = excerpts and excerpts.in_order(address * BLOCK_BYTES)
         return self._decode(memoryview(copy) if copy else self.read(address, 1)[0], address)
 
     def chain(
@@ -101,15 +100,18 @@ class Scanner:
     def verified(
         self, addresses: Numbers, words: Numbers, checksums: Entries
     ) -> list[memoryview] | None:
-        """Blocks of one append, if they have these checksums. A glitch gets a second reading."""
+        """Blocks of one append, if they have these checksums."""
         order = addresses.argsort(kind="stable")
-        for _ in range(2):
-            views = block_views(bytearray(len(order) * BLOCK_BYTES))
-            read_blocks(self._read_into, addresses[order], words[order], [views[i] for i in order])
-            if np.all(checksums[self._checksums.verify(views, checksums)] == DAMAGED):
-                return views
-            self.device.evict(int(addresses.min()) * BLOCK_BYTES, UNIT_BLOCKS * BLOCK_BYTES)
-        return None
+        entries = np.zeros((len(order), WORDS), np.uint32)
+        entries[:, [ADDRESS, CHECKSUM, FRAME]] = np.column_stack([addresses, checksums, words])[
+            order
+        ]
+        views = block_views(bytearray(len(order) * BLOCK_BYTES))
+        wanted = self._source or self.device, self._checksums, entries, [views[at] for at in order]
+        with _explained(int(addresses.min())):
+            failed = fetch(*wanted, tolerant=self._tolerant).failed
+        self.unreadable.update(entries.item(row, ADDRESS) for row in failed if failed[row])
+        return views if (entries[list(failed), CHECKSUM] == DAMAGED).all() else None
 
     def accept(self, summary: Summary) -> Summary | None:
         """With the map's numbers for its blocks, if it fits the volume."""
@@ -125,3 +127,15 @@ class Scanner:
     def _decode(self, view: memoryview, address: int) -> Summary | None:
         summary = Summary.decode(bytes(view), self.volume_id, address)
         return summary and self.accept(summary)
+
+
+@contextmanager
+def _explained(address: int) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise OSError(
+            error.errno,
+            f"the log cannot be read at byte {address * BLOCK_BYTES} ({error.strerror}); "
+            "if that lasts, nbdseq recover --give-up lists what it costs",
+        ) from None

@@ -39,7 +39,7 @@ class Versions:
     from_nothing: bool
 
     def __post_init__(self) -> None:
-        self._maps = self._map.snapshots
+        self._maps = self.pages.maps
         #: The era that the log has reached.
         self._era = self._maps.era
 

@@ -8,19 +8,19 @@ from ftl.format.catalog import Catalog, Page
 from ftl.format.checksums import Checksums
 from ftl.map.block_map import BlockMap
 from ftl.map.leaf import CHECKSUM
-from ftl.map.snapshots import MAP_KEYS, PAGES_BASE
+from ftl.map.snapshots import MAP_KEYS, PAGES_BASE, SnapshotMaps
 
 
 class Pages:
-    def __init__(self, block_map: BlockMap, checksums: Checksums) -> None:
-        self._map = block_map
+    def __init__(self, block_map: BlockMap, maps: SnapshotMaps, checksums: Checksums) -> None:
+        self._map, self.maps = block_map, maps
         self._checksums = checksums
         self.catalog = Catalog()
         #: The pages that the WAL has not been told of.
         self._changed: set[int] = set()
 
     def adopt(self, pages: dict[int, Page]) -> None:
-        catalog, maps = self.catalog, self._map.snapshots
+        catalog, maps = self.catalog, self.maps
         known = set(catalog.rollbacks)
         catalog.update(pages)
         self._changed.update(pages)
@@ -43,14 +43,14 @@ class Pages:
 
     def begin_commit(self, *, whole: bool) -> dict[str, Any]:
         """Keys for the layout's state. A volume that never had a snapshot has none."""
-        if not self._map.snapshots.era:
+        if not self.maps.era:
             return {}
         pages, changed, self._changed = self.catalog.pages, self._changed, set()
         listed = [[number, pages[number].describe()] for number in (pages if whole else changed)]
-        return {"snapshots": self._map.snapshots.state(), "pages": listed}
+        return {"snapshots": self.maps.state(), "pages": listed}
 
     def restore(self, state: dict[str, Any]) -> None:
         if "snapshots" in state:
-            self._map.snapshots.restore(state["snapshots"])
+            self.maps.restore(state["snapshots"])
         if state.get("pages"):
             self.catalog.update({number: Page.of(page) for number, page in state["pages"]})

@@ -81,7 +81,7 @@ def test_the_log_writes_whole_erase_blocks_and_trims_freed_segments(device, monk
     assert all((offset | length) % (512 * KIB) == 0 for offset, length in discards)
     discarded = sum(length for _, length in discards) // (512 * KIB)
     # A cleaned segment is not free while some of its survivors wait to be written.
-    assert discarded >= engine.counters.cleaned_segments - len(engine.layout.table.draining) > 100
+    assert discarded >= engine.counters.cleaned_segments - len(engine.log.table.draining) > 100
     assert flash["write_amplification"] < 1.01
 
 

@@ -167,7 +167,7 @@ def read(device, offset, length):
 
 def summary_ahead(device, offset):
     """As a walk through the log gets it."""
-    return device.summary_ahead(offset) or read(device, offset, BLOCK)
+    return device.excerpts.in_order(offset) or read(device, offset, BLOCK)
 
 
 def in_the_bucket(objects, key=None):

@@ -118,7 +118,7 @@ def test_a_block_costs_one_frame_and_a_walk_only_the_indexes(store, disk):
     device.read_summaries_ahead()
     store.requests.clear()
     for at in range(0, len(DATA), 2 * BLOCK):
-        assert device.summary_ahead(SEGMENT + at) == DATA[at : at + BLOCK]
+        assert device.excerpts.in_order(SEGMENT + at) == DATA[at : at + BLOCK]
     assert len(store.requests) == 2
 
 

@@ -5,8 +5,8 @@ from itertools import pairwise
 
 import pytest
 
+from ftl.core.findings import Findings
 from ftl.core.units import GIB, KIB, MIB, TIB
-from ftl.engine.verify import Findings
 from ftl.format.summary import Summary
 from ftl.placement import PLACEMENTS
 from ftl.volume.create_options import CreateOptions

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from ftl.core.errors import VolumeError
+from ftl.core.findings import Findings
 from ftl.core.runtime import Lane
 from ftl.core.units import GIB, KIB, MIB
-from ftl.engine.verify import Findings
 from ftl.layouts.log.cleaner.picker import STRETCH_SEGMENTS, Picker
 from ftl.layouts.log.segments import SegmentTable, State
 from ftl.placement.victims import VICTIM_RULES, greedy
@@ -113,7 +113,7 @@ def test_writers_wait_for_a_stalled_cleaner_and_go_on_before_it_has_caught_up():
     volume.runtime.held.clear()
     volume.runtime.wait(write)
     at_release = volume.engine.counters.cleaned_segments
-    assert at_release - cleaned <= volume.engine.layout.budget.largest_round_segments
+    assert at_release - cleaned <= volume.engine.budget.largest_round_segments
     volume.runtime.poll()
     assert volume.engine.counters.cleaned_segments > at_release
 

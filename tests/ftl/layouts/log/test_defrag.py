@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 from ftl.core.arrays import runs
+from ftl.core.findings import Findings
 from ftl.core.units import KIB, MIB, TIB
-from ftl.engine.layout import Defragmented
-from ftl.engine.verify import Findings
 from ftl.format.frames import ZEROES_FORM
+from ftl.layouts.log.cleaner.defrag import Defragmented
 from ftl.map.leaf import ADDRESS, CHECKSUM, FRAME, HOTNESS, STAMP
 from ftl.volume.create_options import CreateOptions
 from tests.crash.client import mixed_payload
@@ -62,15 +62,15 @@ class Scattered(Harness):
 @pytest.mark.parametrize("compression", ["off", "zstd"])
 def test_what_is_scattered_is_rewritten_once_and_as_it_is(compression):
     volume = Scattered(shuffled=BLOCKS // 2, compression=compression)
-    before, seeks, layout = volume.entries(), volume.seeks(), volume.engine.layout
-    assert layout.scattered_share() == pytest.approx(0.5, abs=0.05)
-    stored_bytes = layout.gauges()["stored_bytes"]
+    before, seeks, engine = volume.entries(), volume.seeks(), volume.engine
+    assert engine.scattered_share() == pytest.approx(0.5, abs=0.05)
+    stored_bytes = engine.gauges()["stored_bytes"]
     assert 0.8 * SIZE / 2 < volume.defrag().moved_bytes <= SIZE / 2
-    assert volume.seeks() < min(40, seeks / 3) and layout.scattered_share() == 0
+    assert volume.seeks() < min(40, seeks / 3) and engine.scattered_share() == 0
     after = volume.entries()
     assert (after[:, [CHECKSUM, STAMP, HOTNESS]] == before[:, [CHECKSUM, STAMP, HOTNESS]]).all()
     assert (after[BLOCKS // 2 :] == before[BLOCKS // 2 :]).all()
-    assert layout.gauges()["stored_bytes"] == stored_bytes
+    assert engine.gauges()["stored_bytes"] == stored_bytes
     writes = len(volume.device.writes)
     assert volume.defrag() == Defragmented(0, 0) and len(volume.device.writes) == writes
     volume.assert_whole()
@@ -79,7 +79,7 @@ def test_what_is_scattered_is_rewritten_once_and_as_it_is(compression):
 def test_a_full_volume_is_put_in_order_while_the_cleaner_makes_room():
     volume = Scattered(CreateOptions(SIZE, 0.3, 128 * KIB))
     assert volume.defrag() == Defragmented(SIZE, 0)
-    assert volume.engine.counters.cleaned_segments and volume.engine.layout.scattered_share() == 0
+    assert volume.engine.counters.cleaned_segments and volume.engine.scattered_share() == 0
     volume.assert_whole()
 
 
@@ -134,7 +134,7 @@ def test_blocks_that_cannot_be_read_stay_and_may_come_back():
 
 def test_the_cost_follows_the_data_and_not_the_size():
     volume, steps = Scattered(CreateOptions(TIB, 0.2, MIB), shuffled=1024), []
-    assert volume.engine.layout.scattered_share() > 0
+    assert volume.engine.scattered_share() > 0
     assert volume.defrag(lambda *given: steps.append(given)).moved_bytes == 1024 * BLOCK
     assert len(steps) < 30 and steps == sorted(steps) and steps[-1] == (TIB // BLOCK,) * 2
 
@@ -176,7 +176,7 @@ def test_what_snapshots_share_is_still_stored_once():
     for key in ("stored_bytes", "snapshot_bytes"):
         assert volume.engine.gauges()[key] == before[key]
     assert snapshots.changes("before", None, BLOCK, MIB) == [(MIB, False)]
-    assert not volume.engine.layout.scattered_share()
+    assert not volume.engine.scattered_share()
     volume.assert_whole()
     with closing(volume.engine.snapshots.open("before")) as view:
         assert volume.runtime.wait(view.read(0, SIZE)) == kept

@@ -16,13 +16,13 @@ class HostDevice(MemoryDevice):
 @pytest.mark.parametrize("has_waited", [False, True])
 def test_after_a_wait_writes_in_order_get_their_commit_early(has_waited):
     harness = Harness(CreateOptions(16 * MIB, 0.4, 128 * KIB), device=HostDevice(32 * MIB))
-    layout, data = harness.engine.layout, Random(1).randbytes(128 * KIB)
+    engine, data = harness.engine, Random(1).randbytes(128 * KIB)
     if has_waited:
-        layout._rounds.writer_waits_for_commit()
-    least = layout.table.free_count
+        engine.log.space._is_pressed = True
+    least = engine.log.table.free_count
     for number in range(256):
         harness.write(number % 128 * len(data), data)
         harness.flush()
         harness.runtime.poll()
-        least = min(least, layout.table.free_count)
-    assert (least > layout.budget.spare_segments // 3) == has_waited
+        least = min(least, engine.log.table.free_count)
+    assert (least > engine.budget.spare_segments // 3) == has_waited

@@ -10,15 +10,15 @@ import numpy as np
 import pytest
 
 from ftl.core.errors import DamageError, VolumeError
+from ftl.core.findings import Findings
 from ftl.core.runtime import Lane
 from ftl.core.units import KIB, MIB, TIB
-from ftl.engine.snapshots import MAX_SNAPSHOTS, snapshots_of
-from ftl.engine.verify import Findings
 from ftl.format.superblock import Superblocks
-from ftl.layouts.log.recovery.audit import live_blocks
+from ftl.layouts.log.snapshots.commands import MAX_SNAPSHOTS
 from ftl.map.leaf import ADDRESS
 from ftl.map.snapshots import PAGES_BASE, base_of
 from ftl.volume.create_options import CreateOptions
+from ftl.volume.snapshots import snapshots_of
 from tests.crash.client import mixed_payload
 from tests.ftl.harness import BLOCK, Harness
 from tests.rigs.contents import text
@@ -212,7 +212,7 @@ def test_what_fitted_only_compressed_fits_after_a_kill_with_compression_off():
     volume.fix_size()
     volume.fill(0)
     volume.take("a")
-    written = volume.fill(1, blocks=volume.engine.layout.room_blocks() - 20)
+    written = volume.fill(1, blocks=volume.engine.log.space.writer_blocks(0) - 20)
     volume.flush()
     volume.runtime.held.add(Lane.WRITE)
     for number in range(100):
@@ -227,9 +227,11 @@ def test_two_versions_of_zeroes_in_one_append_pass_check_once_their_snapshot_is_
     volume.write(0, bytes(BLOCK))
     volume.audit()
     block_map = volume.engine.block_map
-    [summary] = volume.engine.layout._scanner.chain(block_map.lookup(0)[0] // 16)
+    [summary] = volume.engine._scanner.chain(block_map.lookup(0)[0] // 16)
     lists = {name: getattr(summary, name).repeat(2) for name in ("blocks", "checksums", "forms")}
-    assert live_blocks(block_map, [replace(summary, **lists)]).tolist() == [0]
+    assert volume.engine._log_check(None, at_rest=True).live_keys(
+        [replace(summary, **lists)]
+    ).tolist() == [0]
 
 
 def test_a_full_device_can_be_rolled_back():
@@ -259,7 +261,7 @@ def test_check_names_the_snapshots_that_a_damaged_block_touches(in_use):
     async def step(done, total):
         pass
 
-    findings = volume.run(volume.engine.scrub(step)) if in_use else volume.audit()
+    findings = volume.run(volume.engine.check(step)) if in_use else volume.audit()
     assert (findings.faults, findings.damaged_blocks) == ([], [1])
     assert findings.damaged_snapshots == {"a": [2], "b": [1, 2], "c": [1]}
     with pytest.raises(OSError, match="damaged"):
@@ -289,7 +291,7 @@ def test_a_hole_map_that_moves_for_a_deleted_snapshot_spares_later_writes():
     volume.take("b")
     hole_map = np.array([volume.engine.geometry.blocks])
     address = volume.engine.block_map.get(hole_map).item(ADDRESS)
-    volume.run(volume.engine.layout.cleaner.mend([address // 16], unreadable=False))
+    volume.run(volume.engine.cleaner.mend([address // 16], unreadable=False))
     volume.write(rng.randrange(1, 9) * BLOCK, b"x")
     assert volume.engine.block_map.get(hole_map).item(ADDRESS) != address
     volume.delete("a")

@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 from ftl.core.errors import DamageError
+from ftl.core.findings import Findings
 from ftl.core.runtime import Lane
 from ftl.core.units import MIB
 from ftl.devices import nand
-from ftl.engine.verify import Findings
 from tests.ftl.harness import BLOCK
 from tests.ftl.kinds import KINDS
 

@@ -6,9 +6,9 @@ import random
 import numpy as np
 import pytest
 
+from ftl.core.findings import Findings
 from ftl.core.runtime import Lane
 from ftl.core.units import KIB, MIB
-from ftl.engine.verify import Findings
 from ftl.volume.create_options import CreateOptions
 from tests.ftl.harness import BLOCK, Harness, MemoryDevice
 
@@ -91,12 +91,12 @@ def test_the_partition_just_left_has_its_last_blocks_moved_into_its_first_holes(
 def test_reads_and_writes_go_on_during_compaction_and_a_newer_write_wins(volume):
     volume.runtime.held.add(Lane.CLEAN)
     leave_the_first_partition(volume)
-    assert volume.engine.layout.space.compacting == 0
+    assert volume.engine.space.compacting == 0
     assert volume.read(126 * BLOCK, BLOCK) == contents(126)
     put(volume, [127], version=1)
     volume.runtime.held.clear()
     volume.runtime.poll()
-    assert volume.engine.layout.space.compacting is None
+    assert volume.engine.space.compacting is None
     assert volume.read(126 * BLOCK, 2 * BLOCK) == contents(126) + contents(127, 1)
 
 

@@ -17,11 +17,11 @@ from ftl.core.arrays import Numbers
 from ftl.core.buffers import block_views
 from ftl.core.runtime import Future, Lane, Runtime, Signal
 from ftl.core.units import BLOCK_BYTES, divide_up
-from ftl.engine.staging import Staged, Staging
-from ftl.engine.waiting import COMPRESSING, WaitingBlocks
+from ftl.engine.staging import Staged
 from ftl.format.checksums import Checksums
 from ftl.format.codecs import CODECS, Codec, look_compressible, looks_compressible
 from ftl.format.frames import SAVED_BYTES, ZEROES_FORM, Forms, pack
+from ftl.layouts.log.streams import COMPRESSING, Streams
 from ftl.map.leaf import CHECKSUM
 
 log = logging.getLogger(__name__)
@@ -46,13 +46,14 @@ _Packed = tuple[list[int], list[bytes]]
 class Compressor:
     #: None if compression is off.
     _codec: Codec | None
-    _volume_id: bytes
-    _staging: Staging
-    _waiting: WaitingBlocks
+    _waiting: Streams
     _runtime: Runtime
     _progress: Signal
-    _in_vain: bool = False
-    _thorough: bool = False
+
+    def __post_init__(self) -> None:
+        self._staging = self._waiting.staging
+        self._volume_id = self._staging.checksums.volume_id
+        self._in_vain = self._thorough = False
 
     @contextmanager
     def doing_its_best(self) -> Iterator[None]:
@@ -151,5 +152,5 @@ class Compressor:
     def _keep(
         self, slots: Numbers, streams: Numbers, forms: list[int], frames: list[bytes]
     ) -> None:
-        self._staging.frames[slots] = np.fromiter(frames, object, len(frames))
+        self._waiting.frames[slots] = np.fromiter(frames, object, len(frames))
         self._waiting.regroup(slots, streams, forms)

@@ -1,12 +1,7 @@
-"""Room for what snapshots hold. None is ever dropped for it: the data area grows, or writes fail.
-
-A volume with snapshots can fill up, and must then still open and let one be deleted. So writers are
-kept from a margin, which is for replaying staging and for the catalog.
-"""
+"""Adds segments for what snapshots hold. None is dropped for room: failing this, writes fail."""
 
 import errno
 import logging
-from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 
 from ftl.core.errors import VolumeError
@@ -14,57 +9,46 @@ from ftl.core.runtime import Lane, Runtime
 from ftl.core.units import format_size
 from ftl.devices.base import Device
 from ftl.engine.health import Health
-from ftl.format.catalog import Catalog
-from ftl.format.geometry import Geometry
-from ftl.layouts.log.segments import SegmentTable
-from ftl.map.snapshots import SnapshotMaps
+from ftl.layouts.log.core.log import Log
+from ftl.layouts.log.growth import Growth
 
 log = logging.getLogger(__name__)
 
-#: The most that appending a page takes, with its summary and padding.
-_PAGE_BLOCKS = 3
-#: The data area grows by this share of itself, when less than so much of it is spare.
-_STEP_SHARE, _LEAST_STEP_SEGMENTS, _SPARE = 16, 4, 0.2
+#: The data area grows by this share of itself.
+_STEP_SHARE, _LEAST_STEP_SEGMENTS = 16, 4
 _RETRY_SECONDS = 10
 _NAMED = 8
 
 
 @dataclass(eq=False)
-class Room:
-    _catalog: Catalog
-    _maps: SnapshotMaps
-    _table: SegmentTable
-    _geometry: Callable[[], Geometry]
+class Expansion:
+    _log: Log
+    _growth: Growth
     _device: Device
     _runtime: Runtime
     _health: Health
-    _add_segments: Callable[[int], Awaitable[None]]
-    #: Whether the volume is open for writing.
-    writable: bool = False
-    #: Whether the margin may be used, and whether a snapshot waits to be taken.
-    urgent: bool = True
-    creating: bool = False
-    _growing: bool = False
-    _retry_at: float = 0
-    _obstacle: str = ""
-    #: The snapshots that the log last named as filling the volume.
-    _blamed: object = None
 
-    def withheld_blocks(self) -> int:
-        """The margin, and a page for each deletion to come."""
-        count = len(self._catalog.snapshots) + 2 * self.creating
-        return count and count * _PAGE_BLOCKS + self._table.capacity * (not self.urgent)
+    def __post_init__(self) -> None:
+        self._space, self._catalog, self._maps = self._log.space, self._log.catalog, self._log.maps
+        #: Whether the volume is open for writing.
+        self.writable = False
+        self._growing = False
+        self._retry_at = 0.0
+        self._obstacle = ""
+        #: The snapshots that were last named as filling the volume.
+        self._blamed: object = None
+        self._log.on_commit.append(lambda freed: self.check())
+
+    @property
+    def has_failed(self) -> bool:
+        """Whether writers have no room, and the data area was last found unable to grow."""
+        space = self._space
+        is_short = space.snapshots_take_room() and space.is_at_rest() and space.free_blocks() <= 0
+        return bool(self._obstacle) and is_short and not self._maps.deleted
 
     def check(self) -> None:
-        """Grow in good time, so that cleaning stays as cheap as on a volume that is just full."""
-        if self._maps.stored_bytes and not self._maps.deleted and self._may_grow():
-            now, stored_bytes = self._geometry(), self._table.stored_bytes()
-            created = now.as_created()
-            spare_bytes = max(
-                created.data_bytes - created.size_bytes, min(created.spare, _SPARE) * now.data_bytes
-            )
-            if stored_bytes > max(now.size_bytes, now.data_bytes - spare_bytes):
-                self._start_growing()
+        if self._may_grow() and self._space.wants_more_segments():
+            self._start_growing()
 
     def is_coming(self) -> bool:
         return self._growing or bool(self._maps.deleted)
@@ -97,16 +81,16 @@ class Room:
 
     async def _grow(self) -> None:
         try:
-            now = self._geometry()
+            now = self._space.geometry
             # A host's disk that filled up under the data would take no deletion either.
             spare = await self._runtime.run(Lane.GROW, self._device.most_bytes)
             fitting = (spare - now.device_bytes) // now.segment_bytes
             if fitting < 1:
                 raise VolumeError("its device has no more room")
             step = max(_LEAST_STEP_SEGMENTS, now.segments // _STEP_SHARE)
-            await self._add_segments(min(fitting, step))
+            await self._growth.add_segments(min(fitting, step))
             self._obstacle, self._blamed = "", None
-            size = format_size(self._geometry().data_bytes)
+            size = format_size(self._space.geometry.data_bytes)
             log.info("the data area has grown to %s, to hold the snapshots", size)
         except (VolumeError, OSError) as error:
             if not self._obstacle:

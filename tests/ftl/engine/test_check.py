@@ -1,4 +1,4 @@
-"""A scrub finds damage, and nothing else, while the blocks move under it."""
+"""A check finds damage, and nothing else, while the blocks move under it."""
 
 import random
 
@@ -25,9 +25,9 @@ def filled(shape, seed=0):
     return volume, draw
 
 
-def scrub(volume, meanwhile=lambda: None):
+def check(volume, meanwhile=lambda: None):
     """`meanwhile` runs between the steps of the runtime, so also in the middle of reads."""
-    outcome = volume.runtime.spawn(volume.engine.scrub(lambda *_: volume.runtime.pause()))
+    outcome = volume.runtime.spawn(volume.engine.check(lambda *_: volume.runtime.pause()))
     while not outcome.done:
         meanwhile()
         for _ in range(4):
@@ -57,19 +57,19 @@ def damage(volume, block):
 def test_only_damage_is_found_beside_writers_and_the_cleaner(shape, seed):
     volume, draw = filled(shape, seed)
     while volume.engine.counters.cleaner_moved_bytes < MIB:
-        findings = scrub(volume, churn(volume, draw, range(1, BLOCKS)))
+        findings = check(volume, churn(volume, draw, range(1, BLOCKS)))
         assert (findings.damaged_blocks, findings.faults) == ([], [])
     volume.flush()
     volume.idle(3)
     damage(volume, 0)
-    findings = scrub(volume, churn(volume, draw, range(1, BLOCKS)))
+    findings = check(volume, churn(volume, draw, range(1, BLOCKS)))
     assert (findings.damaged_blocks, findings.faults) == ([0], [])
 
 
 def test_a_segment_is_not_reused_under_a_slow_read():
     volume, draw = filled(SHAPES["log"])
     volume.runtime.held = {Lane.READ}
-    volume.runtime.spawn(volume.engine.scrub(lambda *_: volume.runtime.pause()))
+    volume.runtime.spawn(volume.engine.check(lambda *_: volume.runtime.pause()))
     first = volume.device.blocks[16]
     for _ in range(4):
         volume.engine.write(0, draw.randbytes(BLOCKS * BLOCK))
@@ -92,7 +92,7 @@ def test_a_block_that_is_overwritten_meanwhile_is_no_longer_damaged(shape):
             await volume.engine.write(BLOCK, b"n" * BLOCK)
             await volume.engine.flush()
 
-    findings = volume.runtime.wait(volume.runtime.spawn(volume.engine.scrub(step)))
+    findings = volume.runtime.wait(volume.runtime.spawn(volume.engine.check(step)))
     assert findings.damaged_blocks == [2]
 
 
@@ -101,6 +101,6 @@ def test_blocks_behind_a_damaged_summary_are_still_verified():
     first = volume.engine.block_map.lookup(100)[0] // 16 * 16
     volume.device.blocks[first] = bytes(BLOCK)
     damage(volume, 100)
-    findings = scrub(volume)
+    findings = check(volume)
     assert findings.faults == [f"the summary at byte {first * BLOCK} of the data device is damaged"]
     assert findings.damaged_blocks == [100]

@@ -5,7 +5,7 @@ geometry. That settles it: the engine follows at once, and the WAL with its next
 nothing uses the new space, and an opening that finds the WAL behind catches up with the superblock.
 """
 
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -13,7 +13,7 @@ from ftl.core.errors import VolumeError
 from ftl.core.runtime import Lane, Runtime
 from ftl.devices.base import Device
 from ftl.engine.health import Health, is_full
-from ftl.engine.layout import Layout, Progress
+from ftl.engine.layout import Progress
 from ftl.engine.stage import Turn
 from ftl.engine.write import WriteQueue
 from ftl.format.geometry import Geometry, is_flash
@@ -30,19 +30,18 @@ def refuse_fixed(geometry: Geometry) -> None:
 class Growth:
     _superblocks: Superblocks
     _device: Device
-    _layout: Layout
     _queue: WriteQueue
     _runtime: Runtime
     _health: Health
-    #: Why the volume cannot grow now.
-    _refusal: str | None
+    #: Has the engine take up the geometry that the superblock has.
+    _take_up: Callable[[Geometry], Awaitable[None]]
     #: Called on a worker afterwards, for what the volume directory has to note.
     _record: Callable[[Geometry], None]
-    #: Told of the new geometry at the moment when the layout takes it up. A cache adds itself.
-    followers: list[Callable[[Geometry], None]]
 
     def __post_init__(self) -> None:
         self._turn = Turn(self._runtime)
+        #: Why the volume cannot grow now.
+        self._refusal: str | None = None
 
     async def grow(
         self, larger: Callable[[Geometry], Geometry], progress: Progress = lambda done, total: None
@@ -75,30 +74,20 @@ class Growth:
             self._raise_if_refused()
             progress(done, total)
 
-        run, sync = self._runtime.run, self._queue.guarded_sync
-        await run(Lane.GROW, partial(self._device.grow, geometry.device_bytes, watched))
-        try:
-            await run(Lane.WRITE, partial(self._superblocks.move_copy, sync))
-        except OSError:
-            # If it was a sync that failed, the volume must stop taking writes.
-            self._queue.add_barrier()
-            await self._queue.sync()
-            raise
+        job = partial(self._device.grow, geometry.device_bytes, watched)
+        await self._runtime.run(Lane.GROW, job)
+        await self._queue.write_aside(self._superblocks.move_copy)
         self._raise_if_refused()
 
     async def _settle(self, geometry: Geometry) -> None:
         superblocks = self._superblocks
 
-        def write() -> None:
-            superblocks.write(superblocks.current.with_geometry(geometry), self._queue.guarded_sync)
-
-        def tell() -> None:
-            for follower in self.followers:
-                follower(geometry)
+        def write(sync: Callable[[], None]) -> None:
+            superblocks.write(superblocks.current.with_geometry(geometry), sync)
 
         try:
-            await self._runtime.run(Lane.WRITE, write)
-            await self._layout.grow(geometry, tell)
+            await self._queue.write_aside(write)
+            await self._take_up(geometry)
         except Exception as error:
             # After a full disk, one copy may be ahead. That does no harm, as after a crash.
             if superblocks.current.geometry == geometry or not is_full(error):

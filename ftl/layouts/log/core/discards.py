@@ -9,9 +9,9 @@ from dataclasses import dataclass
 from itertools import islice
 
 from ftl.core.units import BLOCK_BYTES, MIB, divide_up
-from ftl.engine.commit import Commits
 from ftl.engine.write import WriteQueue
 from ftl.layouts.log.segments import SegmentTable
+from ftl.layouts.log.space import Space
 
 _KEPT_BYTES = 16 * MIB
 _BYTES_PER_TICK = 64 * MIB
@@ -21,46 +21,55 @@ _BYTES_PER_TICK = 64 * MIB
 class Discards:
     _table: SegmentTable
     _queue: WriteQueue
-    _commits: Commits
-    _is_host_storage: bool
-    #: Trimmed blocks whose space has not gone back.
-    owed_blocks: int = 0
+    _space: Space
 
     def __post_init__(self) -> None:
+        #: Trimmed blocks whose space has not gone back.
+        self.owed_blocks = 0
+        #: Whether a crash may have kept the device from hearing of some free segments.
+        self.may_have_missed = False
         self._segment_bytes = BLOCK_BYTES << self._table.shift
-        self._held: list[int] | None = None
+        self._postponed: list[int] | None = None
         #: The free segments that have gone back, and were not used since.
         self._returned: set[int] = set()
         #: Segments that were never used have gone back from this one on.
         self._fresh_returned = self._table.count + 1
 
     def freed(self, segments: list[int]) -> None:
-        if self._held is None:
+        if self._postponed is None:
             self._queue.discard(self._ranges(segments))
         else:
-            self._held += segments
+            self._postponed += segments
         self._returned.difference_update(segments)
 
     def table_has_grown(self) -> None:
         self._fresh_returned = self._table.count + 1
 
-    def hold(self) -> None:
+    def postpone(self) -> None:
         """A crash can leave a state that no summary has a digest for. Until the superblock has
         one, a rebuild needs the segments that an earlier digest counts."""
-        self._held = []
+        self._postponed = []
 
-    def release(self, *, all_free: bool) -> None:
-        held, self._held = self._held or [], None
-        self._queue.discard(self._ranges(list(self._table.free) if all_free else held))
+    def release(self) -> None:
+        segments, self._postponed = self._postponed or [], None
+        self._queue.discard(
+            self._ranges(list(self._table.free) if self.may_have_missed else segments)
+        )
+        self.may_have_missed = False
 
-    def idle(self) -> None:
+    def give_back_all(self) -> None:
+        """For a host that has no room: every free segment, whether or not clients trimmed it."""
+        if self._space.is_host_storage and self._postponed is None:
+            segments = [each for each in self._table.free if each not in self._returned]
+            self._returned.update(segments)
+            self._queue.discard(self._ranges(segments), trimmed=True)
+
+    def give_back(self) -> None:
+        """Call in idle time."""
         table, size_bytes = self._table, self._segment_bytes
-        due = self._is_host_storage and self.owed_blocks >= table.capacity
-        if not due or self._commits.running or not self._queue.is_empty:
-            return
         kept = divide_up(_KEPT_BYTES, size_bytes)
-        if table.retiring and len(table.retiring) + len(table.free) > kept:
-            self._commits.request()
+        due = self._space.is_host_storage and self.owed_blocks >= table.capacity
+        if not (due and self._queue.is_empty and self._space.may_give_back(kept)):
             return
         most = min(self.owed_blocks // table.capacity, divide_up(_BYTES_PER_TICK, size_bytes))
         far = islice(reversed(table.free), max(0, len(table.free) - kept))

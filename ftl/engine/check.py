@@ -1,0 +1,83 @@
+"""Verifies the stored blocks for `check`, whether the volume is at rest or clients are writing."""
+
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ftl.core.arrays import Entries, Mask, Numbers
+from ftl.core.findings import Findings
+from ftl.engine.fetch import Fetcher
+from ftl.format.checksums import DAMAGED
+from ftl.map.block_map import BlockMap
+from ftl.map.leaf import ADDRESS, CHECKSUM, FRAME, ZERO
+
+#: Told how much of long work is done, and of how much. It may hold the work back, or end it.
+Step = Callable[[int, int], Awaitable[None]]
+#: Given the keys, addresses and frame words that some versions had: the keys that they have now.
+Follow = Callable[[Numbers, Entries | Numbers, Entries | Numbers], Numbers]
+
+#: A client's request may have to wait for one such read.
+_BLOCKS_AT_ONCE = 256
+
+
+@dataclass(eq=False)
+class Check:
+    """One pass over a volume. Its layout says in which order, and adds the faults of its own."""
+
+    _fetcher: Fetcher
+    _current_map: Callable[[], BlockMap]
+    _step: Step
+    #: How many blocks there were to verify at the start.
+    _total: int
+    _follow: Follow = lambda keys, addresses, words: keys
+
+    def __post_init__(self) -> None:
+        self.faults: list[str] = []
+        self._done = 0
+        #: For each key, address and frame word that has failed: whether the read itself did.
+        self._failed: dict[tuple[int, int, int], bool] = {}
+
+    async def step(self) -> None:
+        await self._step(min(self._done, self._total), self._total)
+
+    async def verify(self, keys: Numbers, *, uncached: bool = True) -> None:
+        """Wherever they are by now. Give them in device order."""
+        listed = self._current_map().get(keys)
+        for start in range(0, len(keys), _BLOCKS_AT_ONCE):
+            rows, block_map = slice(start, start + _BLOCKS_AT_ONCE), self._current_map()
+            part = self._follow(keys[rows], listed[rows, ADDRESS], listed[rows, FRAME])
+            entries = block_map.get(part)
+            order = entries[:, ADDRESS].argsort(kind="stable")
+            order = order[entries[order, ADDRESS] > ZERO]
+            fetched = await self._fetcher.start(entries[order], uncached=uncached)
+            for index, error in fetched.failed.items():
+                row = order.item(index)
+                version = part.item(row), entries.item(row, ADDRESS), entries.item(row, FRAME)
+                self._failed[version] = error is not None
+            self._done += len(part)
+            await self.step()
+
+    async def walk(self, unverified: Callable[[Entries], Mask] | None = None) -> None:
+        """Go through the whole map, and verify these blocks, or all of them."""
+        for keys, entries, _ in self._current_map().walk_all():
+            chosen = unverified(entries) if unverified else entries[:, ADDRESS] > ZERO
+            # One may have been given up meanwhile, and moved to where this pass had been.
+            rows = (chosen | _is_given_up(entries)).nonzero()[0]
+            await self.verify(keys[rows[entries[rows, ADDRESS].argsort()]])
+            await self.step()
+
+    def findings(self) -> Findings:
+        """Without the blocks that have been overwritten since, or moved whole."""
+        block_map = self._current_map()
+        keys, addresses, words = np.array(list(self._failed), np.int64).reshape(-1, 3).T
+        keys, unreadable = self._follow(keys, addresses, words), [*self._failed.values()]
+        entries = block_map.get(keys)
+        remain = (entries[:, ADDRESS] == addresses) | _is_given_up(entries)
+        damaged, unread = keys[remain], keys[remain & np.array(unreadable, bool)]
+        return Findings(np.unique(damaged).tolist(), self.faults, np.unique(unread).tolist())
+
+
+def _is_given_up(entries: Entries) -> Mask:
+    given_up: Mask = (entries[:, CHECKSUM] == DAMAGED) & (entries[:, ADDRESS] > ZERO)
+    return given_up

@@ -1,0 +1,151 @@
+"""Checks a log against its map, served or stopped: segment by segment, in the device's order."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from ftl.core.arrays import NO_NUMBERS, Entries, Numbers
+from ftl.core.findings import Findings
+from ftl.core.units import BLOCK_BYTES, MIB
+from ftl.devices.base import Source
+from ftl.engine.check import Check, Step
+from ftl.engine.fetch import Fetcher
+from ftl.format.checksums import DAMAGED
+from ftl.format.frames import FORM_MASK, SAVED_BYTES
+from ftl.format.summary import Summary
+from ftl.layouts.log.core.log import Log
+from ftl.layouts.log.recovery.scanner import Scanner
+from ftl.layouts.log.segments import State
+from ftl.map.leaf import ADDRESS, CHECKSUM, FRAME, digest_of
+from ftl.map.snapshots import BLOCK_MASK, NOWHERE, base_of, is_page, stored_bytes
+
+_PREFETCHED_BYTES = 4 * MIB
+
+
+@dataclass(eq=False)
+class LogCheck:
+    _log: Log
+    _fetcher: Fetcher
+    _scanner: Scanner
+    _step: Step
+    _at_rest: bool
+
+    def __post_init__(self) -> None:
+        self._table, self._maps = self._log.table, self._log.maps
+        #: Afterwards: the segments whose faults cleaning would record or remove.
+        self.faulty: list[int] = []
+
+    async def run(self) -> Findings:
+        table, current_map = self._table, self._log.current_map
+        current_map()
+        faults, counted = self._check_totals() if self._at_rest else ([], table.live)
+        total = int(counted[1:].sum())
+        check = Check(self._fetcher, current_map, self._step, total, self._follow)
+        check.faults += faults
+        unlisted = []
+        for segment in (counted[1:].nonzero()[0] + 1).tolist():
+            keys, fault = await self._list(segment)
+            if fault:
+                # A glitch passes, and so does the renumbering of hole maps as the volume grows.
+                keys, fault = await self._list(segment)
+            if fault:
+                check.faults.append(fault)
+                unlisted.append(segment)
+            else:
+                await check.verify(keys, uncached=False)
+            await check.step()
+        await check.walk(lambda entries: np.isin(entries[:, ADDRESS] >> table.shift, unlisted))
+        findings = check.findings()
+        entries = current_map().get(np.array(findings.damaged_blocks, np.int64))
+        new = entries[entries[:, CHECKSUM] != DAMAGED, ADDRESS] >> table.shift
+        self.faulty = sorted({*unlisted, *new.tolist()})
+        self._attribute(findings)
+        return findings
+
+    def live_keys(self, chain: list[Summary]) -> Numbers:
+        """Of the blocks that a map has where, and as, these summaries list them."""
+        if not chain:
+            return NO_NUMBERS
+        block_map, keys = self._log.current_map(), self._maps.keys_of(chain)
+        listed = keys != NOWHERE
+        keys, entries = keys[listed], block_map.get(keys[listed])
+        addresses, words = np.concatenate([each.locate() for each in chain], axis=1)[:, listed]
+        checksums = np.concatenate([summary.checksums for summary in chain])[listed]
+        live = (entries[:, ADDRESS] == addresses) & (entries[:, FRAME] == words)
+        keys = keys[live & (entries[:, CHECKSUM] == checksums)]
+        # Two versions of zeroes share a place in an append, also after their snapshot is gone.
+        distinct: Numbers = keys[np.sort(np.unique(keys, return_index=True)[1])]
+        return distinct
+
+    def _check_totals(self) -> tuple[list[str], Numbers]:
+        """Reads the whole map in one go. Returns any faults, and each segment's live blocks."""
+        table, faults = self._table, []
+        counted, saved = np.zeros((2, table.count + 1), np.int64)
+        digest = held_digest = held_bytes = 0
+        for keys, entries, _ in self._log.current_map().walk_all():
+            held = entries[keys >= base_of(0)]
+            held_digest, held_bytes = held_digest + digest_of(held), held_bytes + stored_bytes(held)
+            segments = np.minimum(entries[:, ADDRESS] >> table.shift, table.count)
+            np.add.at(counted, segments, 1)
+            np.add.at(saved, segments, SAVED_BYTES.take(entries[:, FRAME] & FORM_MASK))
+            digest += digest_of(entries)
+        differs = ((counted != table.live) | (saved != table.saved))[1:].any()
+        if differs or digest % (1 << 64) != table.digest:
+            faults.append("the map disagrees with the segment table")
+        if (held_digest, held_bytes) != (self._maps.digest, self._maps.stored_bytes):
+            faults.append("the snapshots' maps disagree with their totals")
+        return faults, counted
+
+    async def _list(self, segment: int) -> tuple[Numbers, str | None]:
+        """The live blocks that the segment's summaries name, and what is wrong with those."""
+        table, length, sequence = self._table, 1 << self._table.shift, self._log.sequence
+        if not (table.live[segment] or self._at_rest):
+            # It may be reused at any moment.
+            return NO_NUMBERS, None
+        ends = {head.segment: head.position for head in self._log.space.heads.all()}
+        is_open, first = table.state[segment] == State.OPEN, segment * length
+        chain = await self._fetcher.inspect(first, first + length, partial(self._chain, segment))
+        keys = self.live_keys(chain)
+        if (end := sum(summary.length for summary in chain)) < ends.get(segment, length):
+            at = (first + end) * BLOCK_BYTES
+            return keys, f"the summary at byte {at} of the data device is damaged"
+        may_have_more = is_open and self._log.sequence != sequence
+        if not may_have_more and len(keys) != table.live[segment]:
+            return keys, f"the map disagrees with the summaries of segment {segment}"
+        return keys, None
+
+    def _chain(self, segment: int, source: Source) -> list[Summary]:
+        """On a worker. From the medium: the page cache may have a good copy of a bad block."""
+        size_bytes = BLOCK_BYTES << self._table.shift
+        source.evict(segment * size_bytes, size_bytes)
+        if not (self._at_rest and source.is_remote(segment * size_bytes, size_bytes)):
+            source.prefetch(segment * size_bytes, min(size_bytes, _PREFETCHED_BYTES))
+        return self._scanner.tolerant(source).chain(segment)
+
+    def _follow(
+        self, keys: Numbers, addresses: Entries | Numbers, words: Entries | Numbers
+    ) -> Numbers:
+        """A version that has gone to a snapshot's map, or from one to another, has a new key."""
+        if not self._maps.eras:
+            return keys
+        found = self._maps.find(keys & BLOCK_MASK, addresses, words)
+        return np.where(found == NOWHERE, keys, found)
+
+    def _attribute(self, findings: Findings) -> None:
+        """Sort the damaged keys into the volume's blocks, the snapshots', and the log's own."""
+        keys, first_hole_map = np.array(findings.damaged_blocks, np.int64), self._log.first_hole_map
+        if is_page(keys).any():
+            findings.faults.append("the list of snapshots is damaged: a rebuild might lose some")
+        keys = keys[~is_page(keys)]
+        if (keys & BLOCK_MASK >= first_hole_map).any():
+            findings.faults.append("a hole map is damaged: a rebuild might undo some trims")
+        keys = keys[keys & BLOCK_MASK < first_hole_map]
+        is_new = self._log.current_map().get(keys)[:, CHECKSUM] != DAMAGED
+        births, owners = self._maps.dates_of(keys).T
+        for name, era, *_ in self._log.catalog.snapshots:
+            if (seen := (births <= era) & (era <= owners)).any():
+                findings.damaged_snapshots[name] = np.sort(keys[seen] & BLOCK_MASK).tolist()
+                findings.newly_damaged_snapshots += [name] * bool(is_new[seen].any())
+        for blocks in (findings.damaged_blocks, findings.unreadable_blocks):
+            blocks[:] = [block for block in blocks if block < first_hole_map]

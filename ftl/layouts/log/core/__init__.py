@@ -1,0 +1,1 @@
+"""The log itself. Others use `Log`; its parts here are its own."""

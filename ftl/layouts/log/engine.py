@@ -1,0 +1,322 @@
+"""The log layout's engine: makes its parts, and hands each the few others that it uses."""
+
+import dataclasses
+from collections.abc import Callable
+from contextlib import nullcontext
+from typing import Any
+
+import numpy as np
+
+from ftl.core.arrays import Floats, Numbers
+from ftl.core.findings import Findings
+from ftl.core.open_options import OpenOptions
+from ftl.core.runtime import Future, Runtime
+from ftl.core.units import BLOCK_BYTES, divide_up
+from ftl.devices.base import Device
+from ftl.engine.base import SegmentPicture
+from ftl.engine.check import Step
+from ftl.engine.layout import Progress
+from ftl.engine.lineage import shape_of
+from ftl.engine.recoverable import Rebuilt
+from ftl.engine.stage import Turn
+from ftl.engine.staging import Leftover, Staging
+from ftl.engine.translating import TranslatingEngine, as_step
+from ftl.format.codecs import CODECS
+from ftl.format.geometry import Geometry
+from ftl.format.superblock import COMPRESSION_FEATURE, SNAPSHOTS_FEATURE, Superblock, Superblocks
+from ftl.layouts.log.budget import Budget, check_budget
+from ftl.layouts.log.check import LogCheck
+from ftl.layouts.log.cleaner.chunks import ChunkReader
+from ftl.layouts.log.cleaner.cleaner import Cleaner
+from ftl.layouts.log.cleaner.defrag import Defrag, Defragmented
+from ftl.layouts.log.cleaner.evacuator import Evacuator
+from ftl.layouts.log.cleaner.live_parts import LiveParts
+from ftl.layouts.log.cleaner.picker import STRETCH_SEGMENTS, Picker
+from ftl.layouts.log.cleaner.quarantine import Quarantine
+from ftl.layouts.log.cleaner.survivors import SurvivorReader
+from ftl.layouts.log.compress import Compressor
+from ftl.layouts.log.copies import SummaryRing
+from ftl.layouts.log.core.appender import Appender
+from ftl.layouts.log.core.log import Log
+from ftl.layouts.log.core.mapper import Mapper
+from ftl.layouts.log.growth import Growth
+from ftl.layouts.log.heads import Heads
+from ftl.layouts.log.holes import HOLE_MAPS_AT_ONCE, HoleMaps, map_blocks
+from ftl.layouts.log.layout import LogLayout
+from ftl.layouts.log.picture import draw
+from ftl.layouts.log.recovery.recovery import Recovery
+from ftl.layouts.log.recovery.scanner import Scanner
+from ftl.layouts.log.scatter import Scatter
+from ftl.layouts.log.sealing import StreamSealer
+from ftl.layouts.log.segments import SegmentTable, State
+from ftl.layouts.log.snapshots.commands import Snapshots
+from ftl.layouts.log.snapshots.expansion import Expansion
+from ftl.layouts.log.snapshots.merging import Merger
+from ftl.layouts.log.snapshots.pages import Pages
+from ftl.layouts.log.snapshots.view import Views
+from ftl.layouts.log.space import Space
+from ftl.layouts.log.streams import Streams
+from ftl.map.leaf import HOTNESS, STAMP
+from ftl.map.snapshots import SnapshotMaps
+from ftl.placement import PLACEMENTS
+from ftl.placement.base import SegmentFacts, Surroundings
+from ftl.placement.grouper import Grouper, ages, write_counts
+from ftl.placement.victims import VICTIM_RULES
+from wal.store import Store
+
+
+class LogEngine(TranslatingEngine):
+    compresses = True
+
+    def __init__(
+        self,
+        superblocks: Superblocks,
+        device: Device,
+        store: Store,
+        staging: Staging,
+        runtime: Runtime,
+        options: OpenOptions,
+        record_growth: Callable[[Geometry], None],
+        streams_type: type[Streams] = Streams,
+    ) -> None:
+        super().__init__(superblocks, device, store, staging, runtime, options)
+        health = self._health
+        self._streams = streams = streams_type(staging, self.block_map, self.counters)
+        #: As the volume was opened. Growth does not change how many segments are open.
+        self.budget = Budget(self.geometry)
+        self.log = log = self._make_log()
+        self._stream_sealer = sealer = StreamSealer(log, streams, device.erase_block_bytes)
+        self.cleaner = cleaner = self._make_cleaner()
+        self.growth = Growth(
+            superblocks, device, self._queue, runtime, health, self._follow_growth, record_growth
+        )
+        if self.read_only:
+            self.growth.refuse("the volume is read-only")
+        self._expansion = expansion = Expansion(log, self.growth, device, runtime, health)
+        codec = None if self.read_only else CODECS.get(self._compression)
+        self._compressor = compressor = Compressor(codec, streams, runtime, health.progress)
+        self._connect(streams, LogLayout(log, sealer, compressor, cleaner, expansion, staging), log)
+        self._merger = Merger(log, cleaner, runtime, health)
+        self.snapshots = Snapshots(
+            log, Views(log, self._reader, staging, runtime), self._merger, self._sealer, cleaner,
+            health, Turn(runtime), self._require_snapshots,
+        )  # fmt: skip
+
+    def _make_log(self) -> Log:
+        geometry, budget, options = self.geometry, self.budget, self._options
+        block_map, staging, streams = self.block_map, self.staging, self._streams
+        maps, queue, commits = SnapshotMaps(block_map), self._queue, self.commits
+        table = SegmentTable(geometry, budget.capacity, self._segment_retired)
+        sizes = geometry.blocks, geometry.segment_blocks
+        surroundings = Surroundings(options, *sizes, self._closed_segments, self._neighbourhood)
+        placement = PLACEMENTS[options.placement](surroundings)
+        self.grouper = grouper = Grouper(options.placement, placement, budget.heads)
+        self.victim = placement.victim if options.victim == "auto" else options.victim
+        table.flush_stream = grouper.flush_stream
+        # One batch may pass the limit on the tail by all that waits.
+        slack = divide_up(len(streams.block) + 2 * HOLE_MAPS_AT_ONCE, budget.capacity // 2)
+        heads = Heads(
+            geometry, budget, table, maps, budget.tail_segments + slack + 2 * budget.heads
+        )
+        holes, pages = HoleMaps(block_map, maps, geometry), Pages(block_map, maps, self.checksums)
+        notes = staging.notes if self.checksums.payloads else memoryview(b"")
+        copies = SummaryRing(notes, self.volume_id)
+        space = Space(
+            geometry, heads, maps, streams, holes.due_count, copies, commits,
+            is_host_storage=self._device.is_host_storage,
+        )  # fmt: skip
+        mapper = Mapper(block_map, maps, table, grouper, staging)
+        appender = Appender(heads, holes, mapper, copies, streams, queue, commits)
+        log = Log(mapper, appender, holes, pages, streams, space, queue, self._fetcher)
+        log.figures["erase_block_bytes"] = self._device.erase_block_bytes
+        self._scanner = Scanner(self._device, geometry, holes, self.checksums)
+        self._recovery = Recovery(
+            self._scanner, log, holes, pages, copies, grouper, staging, commits
+        )
+        return log
+
+    def _make_cleaner(self) -> Cleaner:
+        log, streams, device, budget = self.log, self._streams, self._device, self.budget
+        runtime, health, counters = self.runtime, self._health, self.counters
+        self._quarantine = quarantine = Quarantine(
+            log.table, runtime.now, self._options.stall_seconds
+        )
+        parts = LiveParts(self.volume_id, log, quarantine, device)
+        chunks = ChunkReader(
+            device, self.staging.pool, parts, quarantine, runtime, counters, budget.segment_blocks
+        )
+        reader = SurvivorReader(log, chunks, streams, quarantine, device, runtime, counters)
+        evacuator = Evacuator(
+            log, reader, self._stream_sealer, quarantine, runtime, health, streams.step_blocks
+        )
+        picker = Picker(log.table, VICTIM_RULES[self.victim], min(budget.round_segments, 8))
+        return Cleaner(log, picker, evacuator, quarantine, runtime, health, counters)
+
+    @classmethod
+    def check_geometry(cls, geometry: Geometry) -> None:
+        check_budget(geometry)
+
+    def _map_blocks(self, geometry: Geometry) -> int:
+        return map_blocks(geometry)
+
+    # Recovery.
+
+    def roll_forward(self, *, clean: bool) -> int:
+        return self._recovery.roll_forward(clean=clean, writable=not self.read_only)
+
+    def rebuild(
+        self, superblock: Superblock, known: dict[str, Any], *, tolerant: bool, progress: Progress
+    ) -> Rebuilt:
+        sequence = known.get("sequence", 0)
+        return self._recovery.rebuild(superblock, sequence, tolerant=tolerant, progress=progress)
+
+    def salvage(self, superblock: Superblock, *, tolerant: bool, progress: Progress) -> Rebuilt:
+        return self._recovery.salvage(superblock, tolerant=tolerant, progress=progress)
+
+    async def mend(self, *, unreadable: bool, progress: Progress) -> None:
+        await self.log.sync()
+        check = self._log_check(as_step(progress), at_rest=True)
+        await check.run()
+        self.log.close_open(check.faulty)
+        await self.cleaner.mend(check.faulty, unreadable=unreadable)
+
+    async def adopt(self, watermark: int, last_epoch: int) -> None:
+        if self.log.maps.era:
+            # A stand-in for lost superblocks may not know.
+            self._superblocks.current = self._superblocks.current.with_feature(SNAPSHOTS_FEATURE)
+        await super().adopt(watermark, last_epoch)
+
+    def _before_epoch(self, epoch: int) -> None:
+        if not self.read_only:
+            self._recovery.erase_torn()
+        self.log.begin_epoch(epoch)
+
+    def _digest(self) -> int:
+        return self.log.digest
+
+    def _epoch_begun(self) -> None:
+        self.log.epoch_begun()
+
+    async def _take_up(self, leftovers: list[Leftover]) -> None:
+        """With snapshots, they may fit only as small as the last run had made them."""
+        tight = COMPRESSION_FEATURE in self._superblocks.current.features and self.log.maps.eras
+        with self._compressor.doing_its_best() if tight else nullcontext():
+            await super()._take_up(leftovers)
+        self.log.space.is_opening = False
+
+    # Background work.
+
+    async def _start_work(self) -> None:
+        await self._merger.resume()
+        self._expansion.writable = True
+        self.cleaner.start()
+
+    def _tick_work(self, *, idle: bool) -> None:
+        self.log.tick()
+        self._expansion.check()
+        self.cleaner.tick(idle=idle)
+        if idle:
+            self.log.give_back()
+
+    def stop(self) -> Future[None]:
+        self.growth.refuse("the volume is closing")
+        return super().stop()
+
+    async def _stop_work(self) -> None:
+        self._expansion.writable = False
+        await self.snapshots.stop()
+        await self.cleaner.stop()
+        # For `info` to show while the volume is stopped.
+        self.log.figures["scattered_share"] = self.scattered_share()
+        # Only now, since growth may wait for the cleaner, and that for room on the disk.
+        await self.growth.settled()
+
+    # Commands.
+
+    async def check(self, step: Step, *, at_rest: bool = False) -> Findings:
+        return await self._log_check(step, at_rest=at_rest).run()
+
+    async def defragment(self, step: Step) -> Defragmented:
+        """Rewrite what is scattered."""
+        # Segments of its own get no garbage, so the cleaner leaves them in order.
+        apart = self.budget.heads > 1
+        stream = max(self.grouper.streams) + apart
+        defrag = Defrag(
+            self.log, self._stream_sealer, self.cleaner, self._health, self.counters,
+            self._sealer.writable, step,
+        )  # fmt: skip
+        try:
+            return await defrag.run(stream, self._streams.step_blocks)
+        finally:
+            if apart:
+                self.log.end_stream(stream)
+
+    async def return_space(self) -> None:
+        """For a host that has no room: give it back every segment that holds no live block."""
+        await self._merger.finished()
+        if self.log.table.retiring or self.log.table.committing:
+            await self.log.space.commit()
+            await self._health.until(lambda: not self.log.table.committing)
+        self.log.give_back(everything=True)
+        await self._health.until(lambda: not self.log.is_writing)
+
+    async def _follow_growth(self, geometry: Geometry) -> None:
+        """In one step, so that no commit is formed halfway."""
+        async with self.cleaner.paused():
+            first_hole_map = self.log.first_hole_map
+            self.log.grow(geometry)
+            self._quarantine.renumber(first_hole_map, self.log.first_hole_map)
+            self._scanner = dataclasses.replace(self._scanner, geometry=geometry)
+            self.geometry = geometry
+            self.size_bytes = self._stager.size_bytes = geometry.size_bytes
+            features = list(self._superblocks.current.features)
+            self.committer.identity |= {"shape": shape_of(geometry), "features": features}
+            self.commits.request()
+            for follower in self.on_growth:
+                follower(geometry)
+
+    async def _require_snapshots(self) -> None:
+        if SNAPSHOTS_FEATURE not in self._superblocks.current.features:
+            await self.amend_superblock(lambda now: now.with_feature(SNAPSHOTS_FEATURE))
+
+    def _log_check(self, step: Step, *, at_rest: bool) -> LogCheck:
+        return LogCheck(self.log, self._fetcher, self._scanner, step, at_rest)
+
+    # Figures.
+
+    def scattered_share(self) -> float | None:
+        """An estimate of how much of the data `defragment` would rewrite. Takes milliseconds."""
+        return Scatter(self.block_map, self.budget.capacity).share(self.geometry.blocks)
+
+    def _segments(self, cells: int) -> SegmentPicture:
+        return draw(self.log.table, cells, self.log.clock, self.geometry.blocks)
+
+    def _usage(self) -> dict[str, Any]:
+        usage, budget = self.log.space.usage(), self.budget
+        most_blocks = max(1, self.log.table.count - budget.heads - 2) * budget.capacity
+        return {
+            "full": bool(self._health.full) or self._expansion.has_failed,
+            "placement": self.grouper.name,
+            "victim": self.victim,
+            "quarantined_segments": self._quarantine.failed_count,
+            **usage,
+            "erase_block_bytes": self._device.erase_block_bytes,
+            "snapshots_deleting": len(self.log.maps.deleted),
+            "space_used": min(1.0, usage["stored_bytes"] / (most_blocks * BLOCK_BYTES)),
+        }
+
+    # What a placement may ask.
+
+    def _segment_retired(self, stream: int, opened_at: int) -> None:
+        self.grouper.placement.segment_reclaimed(stream, self.grouper.now - opened_at)
+
+    def _closed_segments(self) -> SegmentFacts:
+        table = self.log.table
+        sample = np.arange(1, table.fresh, 1 + table.fresh // STRETCH_SEGMENTS)
+        return table.facts(sample[table.state[sample] == State.CLOSED], self.grouper.now)
+
+    def _neighbourhood(self, blocks: Numbers) -> tuple[Numbers, Floats]:
+        leaves = self.block_map.leaves_of(blocks)
+        writes = write_counts(leaves[:, :, HOTNESS])
+        age = np.where(writes, ages(leaves[:, :, STAMP], self.grouper.now), np.inf)
+        return writes.sum(axis=1, dtype=np.int64), age.min(axis=1)
