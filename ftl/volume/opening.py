@@ -149,6 +149,11 @@ class OpenVolume:
         if self._rationed:
             self._rationed.raise_if_short()
 
+    def note_freed(self) -> None:
+        """For work other than a trim. A full disk then gets the space back at once."""
+        if self._rationed:
+            self._rationed.note_freed()
+
     def _record_growth(self, geometry: Geometry) -> None:
         self.manifest = dataclasses.replace(self.manifest, geometry=geometry)
         self.directory.settle(self.manifest)

@@ -7,6 +7,7 @@ opening lets a little through, and always leaves most of what it found.
 
 import errno
 import logging
+from contextlib import suppress
 from typing import Any
 
 from ftl.core.runtime import Future, Lane
@@ -16,6 +17,7 @@ from ftl.engine.base import Engine, Extent, Picture
 from ftl.engine.health import RETRY_SECONDS
 from ftl.engine.stage import Turn
 from ftl.volume.reserving import ReservingFile, ReservingStore
+from ftl.volume.snapshots import log_of
 
 log = logging.getLogger(__name__)
 
@@ -35,7 +37,7 @@ class RationedEngine(Engine):
         self._looking: Future[None] | None = None
         self._looked_at = self.runtime.now()
         self._written_bytes = self.counters.client_written_bytes
-        self._was_short = self._stopping = False
+        self._was_short = self._has_freed = self._stopping = False
         self._keep_reserves()
         self._allowed_bytes = min(
             (file.allowance_bytes() for file in self._files if file.reserve.is_short), default=0
@@ -55,6 +57,10 @@ class RationedEngine(Engine):
         for file in self._files:
             if file.reserve.is_short:
                 raise OSError(errno.ENOSPC, "no space left on its disk", str(file.path))
+
+    def note_freed(self) -> None:
+        """While it is short, the host gets that space without waiting for idle time."""
+        self._has_freed = self.is_short
 
     def try_read(self, offset: int, length: int) -> bytearray | None:
         return self._inner.try_read(offset, length)
@@ -80,7 +86,10 @@ class RationedEngine(Engine):
         return self.runtime.spawn(self._write(offset, memoryview(data), piece_bytes or len(data)))
 
     def zero(self, offset: int, length: int, *, allocate: bool = False) -> Future[None]:
-        return self._inner.zero(offset, length, allocate=allocate)
+        zeroing = self._inner.zero(offset, length, allocate=allocate)
+        if self.is_short:
+            zeroing.when_done(lambda _: self.note_freed())
+        return zeroing
 
     def flush(self) -> Future[None]:
         return self._inner.flush()
@@ -99,11 +108,11 @@ class RationedEngine(Engine):
                 self._data.is_trimmed, due = False, True
         if due and not self._stopping and (self._looking is None or self._looking.done):
             self._looked_at = now
-            self._looking = self.runtime.run(Lane.GROW, self._keep_reserves)
+            self._looking = self.runtime.spawn(self._look())
 
     def stop(self) -> Future[None]:
         self._stopping = True
-        return self.runtime.spawn(self._stop(self._inner.stop()))
+        return self.runtime.spawn(self._stop())
 
     def picture(self, cells: int) -> Picture | None:
         return self._inner.picture(cells)
@@ -117,6 +126,8 @@ class RationedEngine(Engine):
         while rest:
             async with self._turn:
                 piece = rest[: piece_bytes - offset % BLOCK_BYTES]
+                if self._has_freed:
+                    await self._look()
                 if self.is_short:
                     self._allow(round_up(offset % BLOCK_BYTES + len(piece), BLOCK_BYTES))
                 await self._inner.write(offset, piece)
@@ -130,9 +141,23 @@ class RationedEngine(Engine):
         else:
             self._allowed_bytes -= size_bytes
 
-    async def _stop(self, stopping: Future[None]) -> None:
-        await stopping
+    async def _stop(self) -> None:
+        if self._looking:
+            await self._looking
+        await self._return_space()
+        await self._inner.stop()
         await self.runtime.run(Lane.GROW, self._keep_reserves)
+
+    async def _look(self) -> None:
+        await self._return_space()
+        await self.runtime.run(Lane.GROW, self._keep_reserves)
+
+    async def _return_space(self) -> None:
+        has_freed, self._has_freed = self._has_freed, False
+        if has_freed and (engine := log_of(self._inner)):
+            # The engine reports its own failures, to whoever writes or flushes next.
+            with suppress(OSError):
+                await engine.return_space()
 
     def _keep_reserves(self) -> None:
         for file in self._files:

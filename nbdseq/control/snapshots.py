@@ -46,6 +46,7 @@ async def _create(job: Job, name: str) -> str | None:
 async def _delete(job: Job, name: str) -> None:
     with _changing(job) as snapshots:
         await snapshots.delete(name)
+    job.volume.note_freed()
     if job.server:
         log.info("deleted the snapshot %s", name)
 
@@ -54,7 +55,9 @@ async def _roll_back(job: Job, name: str, force: bool) -> list[str]:
     snapshots = snapshots_of(job.volume.engine)
     if job.server:
         raise VolumeError("a rollback needs the volume stopped; unmount it, or stop its server")
-    return await snapshots.rollback(name, force=force)
+    destroyed = await snapshots.rollback(name, force=force)
+    job.volume.note_freed()
+    return destroyed
 
 
 async def _list(job: Job) -> list[dict[str, Any]]:

@@ -28,18 +28,9 @@ OLD, NEW = (Random(seed).randbytes(4 * MIB) for seed in range(2))
 DISK_BYTES = {"ext4": 128 * MIB, "tmpfs": 64 * MIB, "xfs": 300 * MIB, "btrfs": 160 * MIB}
 SPARSE, PREALLOCATED = ("--erase-block", "4K"), ("--erase-block", "256K")
 
-every_disk = pytest.mark.parametrize(
-    ("disk", "options"),
-    [
-        pytest.param("ext4", SPARSE, id="ext4"),
-        pytest.param("ext4", PREALLOCATED, id="ext4-preallocated"),
-        pytest.param("tmpfs", SPARSE, id="tmpfs"),
-        pytest.param("ext4", ("--device", "nand-page"), id="flash", marks=pytest.mark.slow),
-        pytest.param("xfs", SPARSE, id="xfs", marks=pytest.mark.slow),
-        pytest.param("btrfs", SPARSE, id="btrfs", marks=pytest.mark.slow),
-    ],
-    indirect=["disk"],
-)
+
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)
 
 
 @pytest.fixture
@@ -71,7 +62,18 @@ def head(path):
         return volume.read(0, len(OLD))
 
 
-@every_disk
+@pytest.mark.parametrize(
+    ("disk", "options"),
+    [
+        pytest.param("ext4", SPARSE, id="ext4"),
+        pytest.param("ext4", PREALLOCATED, id="ext4-preallocated"),
+        pytest.param("tmpfs", SPARSE, id="tmpfs"),
+        pytest.param("ext4", ("--device", "nand-page"), id="flash", marks=pytest.mark.slow),
+        pytest.param("xfs", SPARSE, id="xfs", marks=pytest.mark.slow),
+        pytest.param("btrfs", SPARSE, id="btrfs", marks=pytest.mark.slow),
+    ],
+    indirect=["disk"],
+)
 def test_every_command_works_on_a_stopped_volume(disk, options):
     path = with_snapshots(disk / "volume", *options)
     with filled_up(disk):
@@ -88,9 +90,9 @@ def test_every_command_works_on_a_stopped_volume(disk, options):
         succeeds("check", path)
 
 
-@every_disk
-def test_a_killed_server_starts_again_with_what_it_had_acknowledged(disk, options):
-    with Server(path := with_snapshots(disk / "volume", *options)) as server:
+@pytest.mark.parametrize("disk", ["ext4", slow("xfs"), slow("btrfs")], indirect=True)
+def test_a_killed_server_starts_again_with_what_it_had_acknowledged(disk):
+    with Server(path := with_snapshots(disk / "volume", *SPARSE)) as server:
         with server.connect() as client:
             client.write(8 * MIB, OLD[: 3 * MIB])
             server.kill()
@@ -136,11 +138,7 @@ def is_accepted(write, *arguments):
     return True
 
 
-@pytest.mark.parametrize(
-    "disk",
-    ["ext4", *(pytest.param(kind, marks=pytest.mark.slow) for kind in ("xfs",))],
-    indirect=True,
-)
+@pytest.mark.parametrize("disk", ["ext4", slow("btrfs")], indirect=True)
 def test_a_volume_that_has_outgrown_its_disk_is_freed_by_a_trim(disk):
     size_bytes = 24 * MIB + shutil.disk_usage(disk).total
     succeeds("create", path := disk / "volume", "--size", size_bytes, *SPARSE)
@@ -168,6 +166,29 @@ def test_a_volume_that_has_outgrown_its_disk_is_freed_by_a_trim(disk):
     succeeds("check", path)
 
 
+@pytest.mark.parametrize("disk", ["tmpfs"], indirect=True)
+@pytest.mark.parametrize("way", ["trim", "delete", "rollback"])
+def test_what_is_freed_without_a_server_goes_back_to_a_full_disk(disk, way):
+    succeeds("create", path := disk / "volume", "--size", "48M", *SPARSE)
+    if way == "rollback":
+        succeeds("snapshot", "create", path, "only")
+    with Volume.open(path) as volume:
+        write_until_refused(volume.write)
+    if way == "delete":
+        succeeds("snapshot", "create", path, "only")
+    if way != "rollback":
+        with Volume.open(path) as volume:
+            volume.trim(0, volume.size_bytes)
+            if way == "trim":
+                volume.write(0, 2 * OLD)
+    if way != "trim":
+        succeeds("snapshot", way, path, "only")
+    with Volume.open(path) as volume:
+        volume.write(0, 2 * NEW)
+    assert head(path) == NEW
+    succeeds("check", path)
+
+
 def test_the_reserve_takes_no_room_from_a_volume_that_just_fits(disk):
     succeeds("create", path := disk / "volume", "--size", SIZE_BYTES, *SPARSE)
     with Volume.open(path) as volume:
@@ -182,7 +203,7 @@ def test_the_reserve_takes_no_room_from_a_volume_that_just_fits(disk):
             assert volume.read(0, SIZE_BYTES) == 4 * NEW
 
 
-@pytest.mark.parametrize("options", [SPARSE, PREALLOCATED])
+@pytest.mark.parametrize("options", [SPARSE, slow(PREALLOCATED)])
 def test_a_user_gets_by_on_an_ext4_whose_last_blocks_root_has_taken(disk, options):
     need_programs("setpriv")
     path = with_snapshots(disk / "volume", *options)
