@@ -54,7 +54,7 @@ class CacheReader:
         self._slot_of = store.index.slot_of
         self._stamps = store.index.stamps.data
         self._touched, self._in_memory = store.index.touched, store.index.in_memory
-        self._marks, self._mask = self._staging.index.marks, self._staging.index.mask
+        self._hints, self._mask = self._staging.index.hints, self._staging.index.mask
         self._arriving = store.write_buffer.rows
         self._try_device = store.device.try_read
         self._checksum = self._checksums.one
@@ -75,7 +75,7 @@ class CacheReader:
             elif (
                 not (slot := self._slot_of(block))
                 or self._in_memory[slot]
-                or self._marks[block & self._mask]
+                or self._hints[block & self._mask]
                 or block in self._arriving
             ):
                 data = self._try_block(block, long)

@@ -98,7 +98,7 @@ class ScatterList(Sequence[Any]):
         return self._list
 
 
-def framed(
+def enclosed(
     blocks: Sequence[Any], start: int, end: int, before: bytes, after: bytes | None
 ) -> Sequence[Any]:
     """A slice, with one more block before it, and perhaps one after it."""

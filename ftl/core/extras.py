@@ -7,7 +7,7 @@ import shutil
 import sys
 from importlib import metadata, util
 
-_CONTAINER_MARKS = ("/.dockerenv", "/run/.containerenv")
+_CONTAINER_SIGNS = ("/.dockerenv", "/run/.containerenv")
 
 
 def install_hint(extra: str) -> str:
@@ -20,7 +20,7 @@ def install_hint(extra: str) -> str:
     if not util.find_spec("pip"):
         if shutil.which("uv"):
             command = f"uv pip install --python {python} {shlex.join(packages)}"
-        elif any(map(os.path.exists, _CONTAINER_MARKS)) and not os.access(sys.prefix, os.W_OK):
+        elif any(map(os.path.exists, _CONTAINER_SIGNS)) and not os.access(sys.prefix, os.W_OK):
             return f"build the image with --build-arg 'EXTRAS=[{extra}]'"
         else:
             command = f"{python} -m ensurepip && {command}"

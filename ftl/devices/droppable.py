@@ -31,14 +31,14 @@ class DroppableMap(mmap.mmap):
         self._has_holes = False
 
     def drop(self, offset: int, length: int) -> bool:
-        """The range loses its contents. Whatever this returns, `fill_holes` must follow."""
+        """The range loses its contents. Whatever this returns, `refill` must follow."""
         try:
             mode = self._mode or self._find_mode(round_up(offset, mmap.PAGESIZE))
             return mode is not None and self._clear(mode, offset, length)
         except (OSError, ValueError):
             return False
 
-    def fill_holes(self) -> None:
+    def refill(self) -> None:
         """On a full disk, a store into a hole would kill the process."""
         if self._has_holes:
             fallocate(self._descriptor, ALLOCATE, 0, len(self))

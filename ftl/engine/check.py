@@ -14,7 +14,7 @@ from ftl.map.leaf import ADDRESS, CHECKSUM, FRAME, ZERO
 
 #: Told how much of long work is done, and of how much. It may hold the work back, or end it.
 Step = Callable[[int, int], Awaitable[None]]
-#: Given the keys, addresses and frame words that some versions had: the keys that they have now.
+#: Given the ids, addresses and frame words that some versions had: the ids that they have now.
 Follow = Callable[[Numbers, Entries | Numbers, Entries | Numbers], Numbers]
 
 #: A client's request may have to wait for one such read.
@@ -30,23 +30,23 @@ class Check:
     _step: Step
     #: How many blocks there were to verify at the start.
     _total: int
-    _follow: Follow = lambda keys, addresses, words: keys
+    _follow: Follow = lambda ids, addresses, words: ids
 
     def __post_init__(self) -> None:
         self.faults: list[str] = []
         self._done = 0
-        #: For each key, address and frame word that has failed: whether the read itself did.
+        #: For each id, address and frame word that has failed: whether the read itself did.
         self._failed: dict[tuple[int, int, int], bool] = {}
 
     async def step(self) -> None:
         await self._step(min(self._done, self._total), self._total)
 
-    async def verify(self, keys: Numbers, *, uncached: bool = True) -> None:
+    async def verify(self, ids: Numbers, *, uncached: bool = True) -> None:
         """Wherever they are by now. Give them in device order."""
-        listed = self._current_map().get(keys)
-        for start in range(0, len(keys), _BLOCKS_AT_ONCE):
+        listed = self._current_map().get(ids)
+        for start in range(0, len(ids), _BLOCKS_AT_ONCE):
             rows, block_map = slice(start, start + _BLOCKS_AT_ONCE), self._current_map()
-            part = self._follow(keys[rows], listed[rows, ADDRESS], listed[rows, FRAME])
+            part = self._follow(ids[rows], listed[rows, ADDRESS], listed[rows, FRAME])
             entries = block_map.get(part)
             order = entries[:, ADDRESS].argsort(kind="stable")
             order = order[entries[order, ADDRESS] > ZERO]
@@ -60,21 +60,21 @@ class Check:
 
     async def walk(self, unverified: Callable[[Entries], Mask] | None = None) -> None:
         """Go through the whole map, and verify these blocks, or all of them."""
-        for keys, entries, _ in self._current_map().walk_all():
+        for ids, entries, _ in self._current_map().walk_all():
             chosen = unverified(entries) if unverified else entries[:, ADDRESS] > ZERO
             # One may have been given up meanwhile, and moved to where this pass had been.
             rows = (chosen | _is_given_up(entries)).nonzero()[0]
-            await self.verify(keys[rows[entries[rows, ADDRESS].argsort()]])
+            await self.verify(ids[rows[entries[rows, ADDRESS].argsort()]])
             await self.step()
 
     def findings(self) -> Findings:
         """Without the blocks that have been overwritten since, or moved whole."""
         block_map = self._current_map()
-        keys, addresses, words = np.array(list(self._failed), np.int64).reshape(-1, 3).T
-        keys, unreadable = self._follow(keys, addresses, words), [*self._failed.values()]
-        entries = block_map.get(keys)
+        ids, addresses, words = np.array(list(self._failed), np.int64).reshape(-1, 3).T
+        ids, unreadable = self._follow(ids, addresses, words), [*self._failed.values()]
+        entries = block_map.get(ids)
         remain = (entries[:, ADDRESS] == addresses) | _is_given_up(entries)
-        damaged, unread = keys[remain], keys[remain & np.array(unreadable, bool)]
+        damaged, unread = ids[remain], ids[remain & np.array(unreadable, bool)]
         return Findings(np.unique(damaged).tolist(), self.faults, np.unique(unread).tolist())
 
 

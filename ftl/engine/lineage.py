@@ -2,7 +2,7 @@
 
 Each epoch is recorded in the WAL first and in the superblock second, so a crash can leave the WAL
 one ahead. That is told from restored data by whatever the directory got after the superblock did:
-a later WAL record, or a mark in staging.
+a later WAL record, or staging's record of a synced append.
 """
 
 from typing import Any

@@ -47,7 +47,7 @@ class Reader:
     _counters: Counters
 
     def __post_init__(self) -> None:
-        self._marks, self._mask = self._staging.index.marks, self._staging.index.mask
+        self._hints, self._mask = self._staging.index.hints, self._staging.index.mask
         self._checksums, self._unwritten = self._staging.checksums, self._queue.requests
         self._batcher = ReadBatcher(self._device, self._runtime, Lane.READ)
         self._buffers = ResultBuffers()
@@ -62,7 +62,7 @@ class Reader:
             if length != BLOCK_BYTES or offset % BLOCK_BYTES:
                 return self.try_range(offset, length)
             block = offset >> BLOCK_SHIFT
-            if self._marks[block & self._mask] and (staged := self._staging.copy_of(block)):
+            if self._hints[block & self._mask] and (staged := self._staging.copy_of(block)):
                 return staged
             address, checksum, word = self._map.lookup(block)
         except OSError:

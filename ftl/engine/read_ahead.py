@@ -1,7 +1,7 @@
 """Reads ahead in the volume's order, where that jumps from one segment of the device to another.
 
 The kernel would go on into the segment that lies next, and read megabytes for nothing. It does not
-where the pages are already on their way. What is in one piece, or scattered, is left to it.
+where the blocks are already on their way. What is in one piece, or scattered, is left to it.
 """
 
 from collections import deque
@@ -20,7 +20,7 @@ from ftl.map.block_map import BlockMap
 from ftl.map.leaf import ADDRESS, FRAME, ZERO
 
 _MOST_BLOCKS = 2048
-_WINDOW_PER_RUN = 4
+_REACH_PER_RUN = 4
 _GAP_BLOCKS = 32
 #: With shorter pieces on average, a range counts as scattered.
 _LEAST_PIECE_BLOCKS = 64
@@ -49,9 +49,9 @@ class ReadAhead:
         if run is None:
             self._runs.appendleft(_Run(first, end))
             return
-        window = min(_WINDOW_PER_RUN * (end - run.first), _MOST_BLOCKS)
-        start, stop = max(run.end, end), min(end + window, self._map.block_count)
-        if start - end <= window // 2 and start < stop:
+        reach = min(_REACH_PER_RUN * (end - run.first), _MOST_BLOCKS)
+        start, stop = max(run.end, end), min(end + reach, self._map.block_count)
+        if start - end <= reach // 2 and start < stop:
             run.end = stop
             # A damaged leaf must fail only the reads that need it.
             with suppress(OSError):

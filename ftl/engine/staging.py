@@ -31,7 +31,7 @@ _ENTRY_TYPE = np.dtype(
         ("guard", "<i8"),
     ]
 )
-_MARK = struct.Struct("<QQ")
+_SYNCED = struct.Struct("<QQ")
 _SLOTS_PER_TABLE_BLOCK = BLOCK_BYTES // _ENTRY.size
 _BLOCK_MIX = 29
 MAX_SLOTS = 8192
@@ -67,7 +67,7 @@ class Staging:
         self.checksums = checksums
         self._has_payloads = checksums.payloads
         self._checksum = checksums.one
-        self._salt = checksums.mark_word >> 2
+        self._salt = checksums.signature_word >> 2
         self.table = np.frombuffer(memory, _ENTRY_TYPE, self.slot_count, BLOCK_BYTES)
         self._operations = self.table["operation"]
 
@@ -124,7 +124,7 @@ class Staging:
         )
         index = self.index
         index.cells[slot] = block
-        index.marks[block & index.mask] = 1
+        index.hints[block & index.mask] = 1
         self.unsorted.append(slot)
 
     def put_many(self, blocks: Numbers, payloads: NDArray[np.uint8]) -> None:
@@ -194,12 +194,12 @@ class Staging:
     @property
     def synced_sequence(self) -> int:
         """A sequence number known to be durable. An old value is still a true one."""
-        sequence, guard = _MARK.unpack_from(self.memory)
+        sequence, guard = _SYNCED.unpack_from(self.memory)
         return int(sequence) if guard == sequence ^ self._salt else 0
 
     @synced_sequence.setter
     def synced_sequence(self, sequence: int) -> None:
-        _MARK.pack_into(self.memory, 0, sequence, sequence ^ self._salt)
+        _SYNCED.pack_into(self.memory, 0, sequence, sequence ^ self._salt)
 
     def latest_epoch(self) -> int:
         """The last epoch in which this file is known to have been used."""

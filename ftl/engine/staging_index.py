@@ -1,7 +1,7 @@
 """Which staging slot has a block's newest contents, while the device does not have them.
 
 Writes far outnumber the reads that meet them here. So entering a block is two stores, and a hit is
-a scan of all slots. Marks, by the low bits of a block's number, spare most misses that scan.
+a scan of all slots. Hints, by the low bits of a block's number, spare most misses that scan.
 
 Several versions of a block may be entered, and the latest operation counts. That is right because
 no version outlives a newer one in staging.
@@ -13,7 +13,7 @@ from ftl.core.arrays import NO_NUMBERS, Mask, Numbers, last_of_each
 
 #: No volume has a block of this number.
 _EMPTY = 0xFFFFFFFF
-_MARKS_PER_SLOT = 32
+_HINTS_PER_SLOT = 32
 
 
 class StagingIndex:
@@ -21,24 +21,24 @@ class StagingIndex:
         """`operations` has the number of the operation in each slot."""
         self._operations, slot_count = operations, len(operations)
         self._blocks = np.full(slot_count, _EMPTY, np.uint32)
-        #: To enter one block: `cells[slot] = block` and `marks[block & mask] = 1`.
+        #: To enter one block: `cells[slot] = block` and `hints[block & mask] = 1`.
         self.cells = self._blocks.data
-        self.marks = bytearray(1 << (slot_count * _MARKS_PER_SLOT - 1).bit_length())
-        self.mask = len(self.marks) - 1
-        self._mark_array = np.frombuffer(self.marks, np.uint8)
-        self._stale_marks = 0
+        self.hints = bytearray(1 << (slot_count * _HINTS_PER_SLOT - 1).bit_length())
+        self.mask = len(self.hints) - 1
+        self._hint_array = np.frombuffer(self.hints, np.uint8)
+        self._stale_hints = 0
 
     def enter(self, slots: Numbers, blocks: Numbers) -> None:
         self._blocks[slots] = blocks
-        self._mark_array[blocks & self.mask] = 1
+        self._hint_array[blocks & self.mask] = 1
 
     def remove(self, slots: Numbers) -> None:
         self._blocks[slots] = _EMPTY
-        self._stale_marks += len(slots)
-        if self._stale_marks * 2 >= len(self._blocks):
-            self._stale_marks = 0
-            self._mark_array[:] = 0
-            self._mark_array[self._blocks[self._blocks != _EMPTY] & self.mask] = 1
+        self._stale_hints += len(slots)
+        if self._stale_hints * 2 >= len(self._blocks):
+            self._stale_hints = 0
+            self._hint_array[:] = 0
+            self._hint_array[self._blocks[self._blocks != _EMPTY] & self.mask] = 1
 
     def remove_range(self, first: int, end: int) -> Numbers:
         """Returns the slots of all the versions that were entered."""
@@ -47,7 +47,7 @@ class StagingIndex:
         return slots
 
     def slot_of(self, block: int) -> int | None:
-        if not self.marks[block & self.mask]:
+        if not self.hints[block & self.mask]:
             return None
         slots = (self._blocks == block).nonzero()[0]
         if len(slots) > 1:
@@ -70,7 +70,7 @@ class StagingIndex:
     def _slots_in(self, first: int, end: int) -> Numbers:
         start = first & self.mask
         stop = start + end - first
-        if stop <= len(self.marks) and self.marks.find(1, start, stop) < 0:
+        if stop <= len(self.hints) and self.hints.find(1, start, stop) < 0:
             return NO_NUMBERS
         return ((self._blocks >= first) & (self._blocks < end)).nonzero()[0]
 

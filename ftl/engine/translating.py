@@ -168,7 +168,7 @@ class TranslatingEngine(Engine, Recoverable):
         except CorruptError as error:
             raise DamageError(f"the map is damaged: {error.strerror}") from None
         leftovers = self.staging.claim_leftovers(watermark, self.geometry.blocks)
-        self._waiting.hold(leftovers)
+        self._waiting.keep_unsealed(leftovers)
         if self.read_only:
             await self._sealer.replay(leftovers, writable=False)
         else:
@@ -203,7 +203,7 @@ class TranslatingEngine(Engine, Recoverable):
         if not self.commits.number:
             self.block_map.forget_changes()
             self.block_map.write_back()
-        self._waiting.hold(self.staging.claim_leftovers(watermark, self.geometry.blocks))
+        self._waiting.keep_unsealed(self.staging.claim_leftovers(watermark, self.geometry.blocks))
         epoch = max(last_epoch, superblocks.current.epoch)
         superblocks.current = dataclasses.replace(superblocks.current, epoch=epoch)
         await self._begin_epoch(clean=True)
@@ -334,7 +334,7 @@ class TranslatingEngine(Engine, Recoverable):
         self._running = False
         self._sealer.refuse("the volume is closing")
         self.committer.wind_down()
-        self._writeback.fill_holes()
+        self._writeback.refill()
         await self._queue.try_again()
         await self._stager.flush()
         await self._stop_work()

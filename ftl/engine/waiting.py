@@ -69,7 +69,7 @@ class WaitingBlocks:
         """Apart from the unsorted blocks."""
         return self._lowest_unsealed() == _NEVER
 
-    def hold(self, leftovers: list[Leftover]) -> None:
+    def keep_unsealed(self, leftovers: list[Leftover]) -> None:
         for leftover in leftovers:
             self._set_unsealed(leftover.slot, leftover.operation)
 

@@ -33,7 +33,7 @@ class Writeback:
         staging = self._staging
         if isinstance(self._staging.memory, DroppableMap):
             self._drop_if_due(self._staging.memory, now)
-        self.fill_holes()
+        self.refill()
         if now - self._written_at < _WRITEBACK_SECONDS:
             return 0
         used = staging.slot_count - staging.least_free
@@ -54,11 +54,11 @@ class Writeback:
                 staging.start_over()
                 staging.least_free -= _KEPT_SLOTS
 
-    def fill_holes(self) -> None:
+    def refill(self) -> None:
         """Until that works, nothing may be staged."""
         try:
             if isinstance(self._staging.memory, DroppableMap):
-                self._staging.memory.fill_holes()
+                self._staging.memory.refill()
         except OSError as error:
             if is_full(error):
                 self._health.set_full(_PART, True)

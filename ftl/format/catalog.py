@@ -1,7 +1,7 @@
 """The catalog: which snapshots a volume has, and what rollbacks have undone.
 
-It is cut into pages of one block. Every change rewrites a single page, and so is atomic. A rollback
-destroys later snapshots without touching their pages, by naming the eras that it undoes.
+It is cut into catalog blocks. Every change rewrites a single block, and so is atomic. A rollback
+destroys later snapshots without touching their blocks, by naming the eras that it undoes.
 """
 
 import json
@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 from ftl.core.units import BLOCK_BYTES
 from ftl.devices.base import Buffer
 
-#: A full page must still fit once its era has more digits.
+#: A full block must still fit once its era has more digits.
 _FULL_BYTES = BLOCK_BYTES - 16
 
 
@@ -34,7 +34,7 @@ class Rollback(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Page:
+class CatalogBlock:
     #: The era that began, or went on, with its last change.
     era: int = 0
     snapshots: tuple[Snapshot, ...] = ()
@@ -44,7 +44,7 @@ class Page:
         return {"era": self.era, "snapshots": self.snapshots, "rollbacks": self.rollbacks}
 
     @classmethod
-    def of(cls, described: dict[str, Any]) -> "Page":
+    def of(cls, described: dict[str, Any]) -> "CatalogBlock":
         return cls(
             described["era"],
             tuple(Snapshot(*each) for each in described["snapshots"]),
@@ -55,55 +55,55 @@ class Page:
         return json.dumps(self.describe(), separators=(",", ":")).encode().ljust(BLOCK_BYTES, b"\0")
 
     @classmethod
-    def decode(cls, block: Buffer) -> "Page | None":
+    def decode(cls, data: Buffer) -> "CatalogBlock | None":
         try:
-            return cls.of(json.loads(bytes(block).rstrip(b"\0")))
+            return cls.of(json.loads(bytes(data).rstrip(b"\0")))
         except (ValueError, TypeError, KeyError, RecursionError):
             return None
 
 
 class Catalog:
     def __init__(self) -> None:
-        self.pages: dict[int, Page] = {}
+        self.blocks: dict[int, CatalogBlock] = {}
         #: Oldest first.
         self.snapshots: list[Snapshot] = []
         self.rollbacks: list[Rollback] = []
         self.era = 0
 
-    def update(self, pages: dict[int, Page]) -> None:
-        self.pages |= pages
-        known = self.pages.values()
-        self.era = max((page.era for page in known), default=0)
-        self.rollbacks = [each for page in known for each in page.rollbacks]
-        listed = (each for page in known for each in self._standing(page))
+    def update(self, blocks: dict[int, CatalogBlock]) -> None:
+        self.blocks |= blocks
+        known = self.blocks.values()
+        self.era = max((block.era for block in known), default=0)
+        self.rollbacks = [each for block in known for each in block.rollbacks]
+        listed = (each for block in known for each in self._standing(block))
         self.snapshots = sorted(listed, key=lambda each: each.era)
 
-    def adding(self, item: Snapshot | Rollback, era: int) -> tuple[int, Page]:
-        """The first page that has room for it, as that would then be."""
+    def adding(self, item: Snapshot | Rollback, era: int) -> tuple[int, CatalogBlock]:
+        """The first block that has room for it, as that would then be."""
 
-        def candidates() -> Iterator[tuple[int, Page]]:
+        def candidates() -> Iterator[tuple[int, CatalogBlock]]:
             for number in count():
-                page = self.pages.get(number, Page())
-                snapshots, rollbacks = self._standing(page), page.rollbacks
+                block = self.blocks.get(number, CatalogBlock())
+                snapshots, rollbacks = self._standing(block), block.rollbacks
                 if isinstance(item, Snapshot):
-                    yield number, Page(era, (*snapshots, item), rollbacks)
+                    yield number, CatalogBlock(era, (*snapshots, item), rollbacks)
                 else:
-                    yield number, Page(era, snapshots, (*rollbacks, item))
+                    yield number, CatalogBlock(era, snapshots, (*rollbacks, item))
 
         return next(
-            (number, page)
-            for number, page in candidates()
-            if len(page.encode().rstrip(b"\0")) <= _FULL_BYTES
+            (number, block)
+            for number, block in candidates()
+            if len(block.encode().rstrip(b"\0")) <= _FULL_BYTES
         )
 
-    def removing(self, snapshot: Snapshot, era: int) -> tuple[int, Page]:
-        number, page = next(item for item in self.pages.items() if snapshot in item[1].snapshots)
-        others = tuple(each for each in page.snapshots if each != snapshot)
-        return number, replace(page, era=era, snapshots=others)
+    def removing(self, snapshot: Snapshot, era: int) -> tuple[int, CatalogBlock]:
+        number, block = next(item for item in self.blocks.items() if snapshot in item[1].snapshots)
+        others = tuple(each for each in block.snapshots if each != snapshot)
+        return number, replace(block, era=era, snapshots=others)
 
-    def _standing(self, page: Page) -> tuple[Snapshot, ...]:
+    def _standing(self, block: CatalogBlock) -> tuple[Snapshot, ...]:
         return tuple(
             each
-            for each in page.snapshots
+            for each in block.snapshots
             if not any(undone.to < each.era <= undone.through for undone in self.rollbacks)
         )

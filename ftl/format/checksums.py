@@ -1,6 +1,6 @@
 """Block checksums, and the escape that keeps client data from posing as a summary.
 
-A checksum is the low 32 bits of XXH3-64, with 0 turned into 1: 0 marks a block known to be
+A checksum is the low 32 bits of XXH3-64, with 0 turned into 1: 0 means a block known to be
 damaged, which nothing matches.
 
 Summaries begin with the volume's id. A block that begins with the same eight bytes is stored with
@@ -17,7 +17,7 @@ from ftl.core.arrays import Entries
 from ftl.devices.base import Buffer
 
 DAMAGED = 0
-_MARK_BYTES = 8
+_SIGNATURE_BYTES = 8
 
 
 class Checksums:
@@ -26,9 +26,9 @@ class Checksums:
 
     def __init__(self, volume_id: bytes) -> None:
         self.volume_id = volume_id
-        self._mark = volume_id[:_MARK_BYTES]
-        self._escaped_mark = bytes(byte ^ 0xFF for byte in self._mark)
-        self.mark_word = int.from_bytes(self._mark, "little")
+        self._signature = volume_id[:_SIGNATURE_BYTES]
+        self._escaped_signature = bytes(byte ^ 0xFF for byte in self._signature)
+        self.signature_word = int.from_bytes(self._signature, "little")
 
     @staticmethod
     def one(block: Buffer) -> int:
@@ -41,9 +41,9 @@ class Checksums:
         return checksums
 
     def escape(self, block: Buffer) -> Buffer:
-        if block[:_MARK_BYTES] != self._mark:
+        if block[:_SIGNATURE_BYTES] != self._signature:
             return block
-        return self._escaped_mark + bytes(block[_MARK_BYTES:])
+        return self._escaped_signature + bytes(block[_SIGNATURE_BYTES:])
 
     def verify(self, blocks: Sequence[memoryview], expected: Entries) -> list[int]:
         """Undo any escapes in place. Returns the indexes of the blocks that are damaged."""
@@ -51,9 +51,9 @@ class Checksums:
         return [index for index in suspects if not self._unescape(blocks[index], expected[index])]
 
     def _unescape(self, block: memoryview, expected: int) -> bool:
-        if block[:_MARK_BYTES] != self._escaped_mark:
+        if block[:_SIGNATURE_BYTES] != self._escaped_signature:
             return False
-        block[:_MARK_BYTES] = self._mark
+        block[:_SIGNATURE_BYTES] = self._signature
         return self.one(block) == expected
 
 

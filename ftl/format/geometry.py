@@ -54,7 +54,7 @@ class Geometry:
             )
 
     def encode(self) -> dict[str, Any]:
-        """Keys for a JSON object. Code from before growth takes new `geometry` keys for damage."""
+        """Fields for a JSON object. Older code takes new `geometry` fields for damage."""
         shape = asdict(self)
         created = [shape.pop("created_bytes"), shape.pop("created_segments")]
         return {"geometry": shape, **({"created": created} if any(created) else {})}

@@ -14,8 +14,8 @@ from ftl.map.leaf import (
     ENTRY_BYTES,
     FRAME,
     HOLE,
-    KEY_SHIFT,
-    KEYS_END,
+    ID_SHIFT,
+    IDS_END,
     LEAF_BLOCKS,
     LEAF_SHIFT,
     PACKED,
@@ -52,10 +52,10 @@ class BlockMap:
 
     def lookup(self, block: int) -> tuple[int, int, int]:
         """One block's address, checksum and frame word."""
-        slot = self._directory[block >> LEAF_SHIFT]
-        if not slot:
-            slot = self.cache.slot_to_read(block >> LEAF_SHIFT)
-        word = (slot << LEAF_SHIFT | block & _IN_LEAF) * WORDS
+        place = self._directory[block >> LEAF_SHIFT]
+        if not place:
+            place = self.cache.place_to_read(block >> LEAF_SHIFT)
+        word = (place << LEAF_SHIFT | block & _IN_LEAF) * WORDS
         words = self.cache.words
         return words[word], words[word + 1], words[word + FRAME]
 
@@ -69,14 +69,14 @@ class BlockMap:
 
     def get_range(self, first: int, end: int) -> Entries:
         """`get` for a few leaves' worth of consecutive blocks."""
-        slots = self.cache.slots(np.arange(first >> LEAF_SHIFT, divide_up(end, LEAF_BLOCKS)))
-        entries = self.cache.leaves.take(slots, axis=0).reshape(-1, WORDS)
+        places = self.cache.places(np.arange(first >> LEAF_SHIFT, divide_up(end, LEAF_BLOCKS)))
+        entries = self.cache.leaves.take(places, axis=0).reshape(-1, WORDS)
         return entries[first & _IN_LEAF :][: end - first]
 
     def leaves_of(self, blocks: Numbers) -> Entries:
         """For each block, all the entries of its leaf."""
-        slots = self.cache.slots(blocks >> LEAF_SHIFT)
-        return self.cache.leaves.take(slots, axis=0)
+        places = self.cache.places(blocks >> LEAF_SHIFT)
+        return self.cache.leaves.take(places, axis=0)
 
     def put(self, blocks: Numbers, entries: Entries) -> Entries:
         """Map distinct blocks, and return their old entries. The arrays must not change later."""
@@ -122,14 +122,14 @@ class BlockMap:
             first = stop
 
     def walk_all(self) -> Iterator[tuple[Numbers, Entries, int]]:
-        """`walk` through the keys of every map."""
-        return self.walk(0, KEYS_END if self.cache.has_snapshots else self.block_count)
+        """`walk` through the ids of every map."""
+        return self.walk(0, IDS_END if self.cache.has_snapshots else self.block_count)
 
     def take_changes(self) -> dict[str, NDArray[Any]]:
-        keys = np.concatenate([NO_NUMBERS, *self._blocks])
+        ids = np.concatenate([NO_NUMBERS, *self._blocks])
         entries = np.concatenate([np.empty((0, WORDS), "<u4"), *self._entries])
         changes = {
-            "blocks": keys.astype("<i8" if keys.max(initial=0) >> KEY_SHIFT else "<u4"),
+            "blocks": ids.astype("<i8" if ids.max(initial=0) >> ID_SHIFT else "<u4"),
             "entries": entries if entries[:, FRAME].any() else entries[:, :FRAME],
             "unmaps": np.array(self._unmaps, "<i8").reshape(-1, 3),
         }
@@ -144,7 +144,7 @@ class BlockMap:
         """Apply what `take_changes` once gave. Applying it twice does no harm."""
         blocks, entries = changes["blocks"].astype(np.int64), changes["entries"]
         entries = np.pad(entries, ((0, 0), (0, WORDS - entries.shape[1])))
-        if max(blocks.max(initial=0), changes["unmaps"][:, 1].max(initial=0)) >> KEY_SHIFT:
+        if max(blocks.max(initial=0), changes["unmaps"][:, 1].max(initial=0)) >> ID_SHIFT:
             self.cache.admit_snapshots()
         step = max(STEP_LEAVES, self.cache.capacity // 8)
         done = 0
@@ -171,7 +171,7 @@ class BlockMap:
             self.cache.end_saving(numbers)
 
     def _rows(self, blocks: Numbers, *, writing: bool) -> Numbers:
-        rows = self.cache.slots(blocks >> LEAF_SHIFT, writing=writing)
+        rows = self.cache.places(blocks >> LEAF_SHIFT, writing=writing)
         rows <<= LEAF_SHIFT
         rows |= blocks & _IN_LEAF
         return rows

@@ -1,8 +1,8 @@
 """The leaves in memory, loaded from the store on demand.
 
-Each partition of the logical space has a sorted map from a leaf's first block to its slot in one
-shared array; ordered walks use those. A flat directory holds the same slots by leaf number, so
-that a batch of random blocks is looked up without an interpreted loop. Slot 0 is a leaf of holes.
+Each partition of the logical space has a sorted map from a leaf's first block to its place in one
+shared array; ordered walks use those. A flat directory holds the same places by leaf number, so
+that a batch of random blocks is looked up without an interpreted loop. Place 0 is a leaf of holes.
 
 A snapshot's map is a single partition, and has no flat directory, which would take memory for
 each snapshot in proportion to the volume.
@@ -21,7 +21,7 @@ from sortedcontainers import SortedDict
 from ftl.core.arrays import NO_NUMBERS, Entries, Numbers, distinct
 from ftl.map.leaf import (
     ENTRY_BYTES,
-    KEY_SHIFT,
+    ID_SHIFT,
     LEAF_BLOCKS,
     LEAF_SHIFT,
     PACKED,
@@ -36,7 +36,7 @@ LEAF_COST_BYTES = LEAF_BLOCKS * ENTRY_BYTES + 200
 _EVICTED_AT_ONCE = 2048
 _LEAVES_SHIFT = PARTITION_SHIFT - LEAF_SHIFT
 _UNKNOWN, _ALL_RESIDENT, _SOME_STORED = range(3)
-_MAP_SHIFT = KEY_SHIFT - LEAF_SHIFT
+_MAP_SHIFT = ID_SHIFT - LEAF_SHIFT
 #: The leaves from this one on are not of the volume's own map.
 _HELD = 1 << _MAP_SHIFT
 
@@ -98,19 +98,19 @@ class LeafCache:
             self._held_residence = {}
             self._make_capacity_for(self._most_leaves + 1)
 
-    def slots(self, numbers: Numbers, *, writing: bool = False) -> Numbers:
-        """The slots of these leaves, valid until the next call."""
-        slots = self._find(numbers)
+    def places(self, numbers: Numbers, *, writing: bool = False) -> Numbers:
+        """The places of these leaves, valid until the next call."""
+        places = self._find(numbers)
         if not self._holds_all:
             self._tick += 1
-            self._used_at[slots] = self._tick
-        if not slots.all():
-            self._load(distinct(numbers[slots == 0]), create=writing)
-            slots = self._find(numbers)
-        if writing and not self._dirty.take(slots).all():
-            self._dirty[slots] = self._unsaved[slots] = True
+            self._used_at[places] = self._tick
+        if not places.all():
+            self._load(distinct(numbers[places == 0]), create=writing)
+            places = self._find(numbers)
+        if writing and not self._dirty.take(places).all():
+            self._dirty[places] = self._unsaved[places] = True
             self.unsaved_count = int(np.count_nonzero(self._unsaved))
-        return slots
+        return places
 
     def numbers_in(self, first: int, end: int, limit: int) -> Numbers:
         """The lowest `limit` leaves of a range that may have entries in use."""
@@ -125,14 +125,14 @@ class LeafCache:
             numbers = sorted({*numbers, *self._store.leaf_numbers(first, end, limit)})[:limit]
         return np.array(numbers, np.int64)
 
-    def slot_to_read(self, number: int) -> int:
-        """`slots` for one leaf that is not resident."""
-        return self.slots(np.array([number])).item(0) if self._may_be_stored(number) else 0
+    def place_to_read(self, number: int) -> int:
+        """`places` for one leaf that is not resident."""
+        return self.places(np.array([number])).item(0) if self._may_be_stored(number) else 0
 
-    def slot_of_held(self, number: int) -> int:
-        """`slots` for one leaf of a snapshot's map."""
+    def place_of_held(self, number: int) -> int:
+        """`places` for one leaf of a snapshot's map."""
         partition = self._partitions.get(_partition_of(number))
-        return (partition and partition.get(number << LEAF_SHIFT)) or self.slot_to_read(number)
+        return (partition and partition.get(number << LEAF_SHIFT)) or self.place_to_read(number)
 
     def can_dirty(self, count: int) -> bool:
         # An eighth stays free for reads.
@@ -147,13 +147,13 @@ class LeafCache:
 
     def begin_saving(self, numbers: Numbers) -> Entries:
         """Copy dirty leaves for the store. They stay resident until `end_saving`."""
-        slots = self._find(numbers)
-        self._dirty[slots] = False
-        return self.leaves.take(slots, axis=0)
+        places = self._find(numbers)
+        self._dirty[places] = False
+        return self.leaves.take(places, axis=0)
 
     def end_saving(self, numbers: Numbers) -> None:
-        slots = self._find(numbers)
-        self._unsaved[slots] = self._dirty[slots]
+        places = self._find(numbers)
+        self._unsaved[places] = self._dirty[places]
         self.unsaved_count = int(np.count_nonzero(self._unsaved))
 
     def _find(self, numbers: Numbers) -> Numbers:
@@ -164,10 +164,10 @@ class LeafCache:
                 return np.zeros(len(numbers), np.int64)
             found = map(partition.get, (numbers << LEAF_SHIFT).tolist(), repeat(0))
             return np.fromiter(found, np.int64, len(numbers))
-        slots, maps = np.zeros(len(numbers), np.int64), numbers >> _MAP_SHIFT
+        places, maps = np.zeros(len(numbers), np.int64), numbers >> _MAP_SHIFT
         for index in distinct(maps).tolist():
-            slots[maps == index] = self._find(numbers[maps == index])
-        return slots
+            places[maps == index] = self._find(numbers[maps == index])
+        return places
 
     def _may_be_stored(self, number: int) -> bool:
         """Whether the store may have this leaf, which is not resident."""
@@ -204,19 +204,19 @@ class LeafCache:
             return
         if len(self._free) < len(wanted):
             self._make_room(len(wanted))
-        slots, self._free = self._free[: len(wanted)], self._free[len(wanted) :]
-        self.leaves[slots] = 0
-        self.directory[wanted[wanted < _HELD]] = slots[wanted < _HELD]
-        self._number[slots] = wanted
-        self._used_at[slots] = self._tick
+        places, self._free = self._free[: len(wanted)], self._free[len(wanted) :]
+        self.leaves[places] = 0
+        self.directory[wanted[wanted < _HELD]] = places[wanted < _HELD]
+        self._number[places] = wanted
+        self._used_at[places] = self._tick
         if contents is not None:
-            self.leaves[slots[wanted.searchsorted(found)]] = contents
+            self.leaves[places[wanted.searchsorted(found)]] = contents
             self.loads += len(stored)
-        for number, slot in zip(wanted.tolist(), slots.tolist(), strict=True):
+        for number, place in zip(wanted.tolist(), places.tolist(), strict=True):
             partition = self._partitions.get(index := _partition_of(number))
             if partition is None:
                 partition = self._partitions[index] = SortedDict()
-            partition[number << LEAF_SHIFT] = slot
+            partition[number << LEAF_SHIFT] = place
 
     def _make_capacity_for(self, leaf_count: int) -> None:
         self.capacity = min(leaf_count, self._most_leaves)
@@ -229,8 +229,8 @@ class LeafCache:
         wanted = max(count - len(self._free), min(_EVICTED_AT_ONCE, self.capacity // 16))
         if wanted < len(idle):
             # Without ties, so that every kind of processor evicts the same leaves.
-            keys = self._used_at[idle] * len(self._number) + idle
-            idle = idle[keys < np.partition(keys, wanted)[wanted]]
+            ranks = self._used_at[idle] * len(self._number) + idle
+            idle = idle[ranks < np.partition(ranks, wanted)[wanted]]
         numbers = self._number[idle]
         own, held = numbers[numbers < _HELD], numbers[numbers >= _HELD]
         self.directory[own] = 0
@@ -251,7 +251,7 @@ class LeafCache:
     def _grow(self, count: int) -> None:
         old = len(self._number)
         leaves = np.zeros((old + count, LEAF_BLOCKS, WORDS), np.uint32)
-        # Slots that were never used take no memory, unless they are copied.
+        # Places that were never used take no memory, unless they are copied.
         used = int((self._number >= 0).nonzero()[0].max(initial=0)) + 1
         leaves[:used] = self.leaves[:used]
         self.leaves = leaves

@@ -14,9 +14,9 @@ LEAF_SHIFT = 6
 LEAF_BLOCKS = 1 << LEAF_SHIFT
 #: Work on the map is done in steps of at most this many leaves.
 STEP_LEAVES = 512
-#: A key's low bits are a block's number, and the rest say whose map it is in.
-KEY_SHIFT = 32
-KEYS_END = 1 << 58
+#: An entry id's low bits are a block's number, and the rest say whose map it is in.
+ID_SHIFT = 32
+IDS_END = 1 << 58
 
 #: The block's place on the device, in blocks.
 ADDRESS = 0

@@ -3,9 +3,9 @@
 Every stored version has one owner. When a block that is unchanged since the newest snapshot is
 written or zeroed, its entry moves to that snapshot's map. So a snapshot's version of a block is in
 the first map from its own on that has the block, or else in the volume's. An entry at the address
-`ZERO` says that the block held no data.
+`ZERO` says that the block had no data.
 
-These maps share the volume's cache and store. A key is a block's number above its map's base.
+These maps share the volume's cache and store. An entry id is a block's number above its map's base.
 """
 
 import errno
@@ -25,7 +25,7 @@ from ftl.map.leaf import (
     ADDRESS,
     FRAME,
     HOLE,
-    KEY_SHIFT,
+    ID_SHIFT,
     LEAF_SHIFT,
     STEP_LEAVES,
     WORDS,
@@ -33,36 +33,36 @@ from ftl.map.leaf import (
     digest_of,
 )
 
-MAP_KEYS = 1 << KEY_SHIFT
-BLOCK_MASK = MAP_KEYS - 1
-#: The catalog's pages have a map of their own, between the volume's and the first snapshot's.
-PAGES_BASE, _FIRST_BASE = MAP_KEYS, 2 * MAP_KEYS
-#: The key of a version that no map has.
+MAP_IDS = 1 << ID_SHIFT
+BLOCK_MASK = MAP_IDS - 1
+#: The catalog blocks have a map of their own, between the volume's and the first snapshot's.
+CATALOG_BASE, _FIRST_BASE = MAP_IDS, 2 * MAP_IDS
+#: The id of a version that no map has.
 NOWHERE = -1
 #: Up to so many leaves are looked for one by one, which is quicker than NumPy is.
 _FEW_LEAVES = 8
 
 
 def base_of(era: int) -> int:
-    return 0 if era == LIVE else _FIRST_BASE + (era << KEY_SHIFT)
+    return 0 if era == LIVE else _FIRST_BASE + (era << ID_SHIFT)
 
 
-def owners_of(keys: Numbers) -> Numbers:
-    return np.where(keys < MAP_KEYS, LIVE, keys - _FIRST_BASE >> KEY_SHIFT)
+def owners_of(ids: Numbers) -> Numbers:
+    return np.where(ids < MAP_IDS, LIVE, ids - _FIRST_BASE >> ID_SHIFT)
 
 
-def is_page(keys: Numbers) -> Mask:
-    return (keys >= PAGES_BASE) & (keys < _FIRST_BASE)
+def is_catalog_block(ids: Numbers) -> Mask:
+    return (ids >= CATALOG_BASE) & (ids < _FIRST_BASE)
 
 
-def marked(entries: Entries) -> Entries:
+def to_held(entries: Entries) -> Entries:
     """As a snapshot's map has them, where a hole would mean that the block is unchanged."""
     entries = entries.copy()
     entries[entries[:, ADDRESS] <= ZERO] = (ZERO, *[0] * (WORDS - 1))
     return entries
 
 
-def unmarked(entries: Entries) -> Entries:
+def from_held(entries: Entries) -> Entries:
     entries = entries.copy()
     entries[entries[:, ADDRESS] == ZERO] = HOLE
     return entries
@@ -85,7 +85,7 @@ class SnapshotMaps:
         self.rolling_back_to: int | None = None
         #: Sums over all their entries.
         self.digest = self.stored_bytes = 0
-        #: By era, the key up to which a map has been emptied.
+        #: By era, the id up to which a map has been emptied.
         self._emptied: dict[int, int] = {}
         self._half_changed = False
 
@@ -115,10 +115,10 @@ class SnapshotMaps:
     def standing(self) -> list[int]:
         return [era for era in self.eras if era not in self.deleted] if self.deleted else self.eras
 
-    def put(self, keys: Numbers, entries: Entries) -> Entries:
-        """`BlockMap.put`, for keys in any of the maps."""
-        old = self._map.put(keys, entries)
-        if (held := keys >= _FIRST_BASE).any():
+    def put(self, ids: Numbers, entries: Entries) -> Entries:
+        """`BlockMap.put`, for ids in any of the maps."""
+        old = self._map.put(ids, entries)
+        if (held := ids >= _FIRST_BASE).any():
             self._count(entries[held], 1)
             self._count(old[held], -1)
         return old
@@ -144,26 +144,26 @@ class SnapshotMaps:
             shared &= self._map.get(blocks + base_of(era))[:, ADDRESS] == HOLE
         if not shared.any():
             return old
-        kept = marked(old.compress(shared, axis=0))
+        kept = to_held(old.compress(shared, axis=0))
         self._map.put(blocks[shared] + base_of(standing[-1]), kept)
         self._count(kept, 1)
         return old.compress(~shared, axis=0)
 
     def is_shared(self, block: int) -> bool:
         """Whether the newest snapshot has the volume's version. None may be deleted."""
-        key, cache = base_of(self.eras[-1]) + block, self._map.cache
-        slot = cache.slot_of_held(key >> LEAF_SHIFT)
-        return bool(cache.leaves.item(slot, key % (1 << LEAF_SHIFT), ADDRESS) == HOLE)
+        entry_id, cache = base_of(self.eras[-1]) + block, self._map.cache
+        place = cache.place_of_held(entry_id >> LEAF_SHIFT)
+        return bool(cache.leaves.item(place, entry_id % (1 << LEAF_SHIFT), ADDRESS) == HOLE)
 
     # Cleaning.
 
     def find(
         self, blocks: Numbers, addresses: Any, frames: Any, births: Entries | None = None
     ) -> Numbers:
-        """The key of each of these versions, or `NOWHERE`. No map before its birth is searched."""
+        """The id of each of these versions, or `NOWHERE`. No map before its birth is searched."""
         if not self.eras:
             return np.where(_are_at(self._map.get(blocks), addresses, frames), blocks, NOWHERE)
-        keys, pending = np.full(len(blocks), NOWHERE), np.arange(len(blocks))
+        ids, pending = np.full(len(blocks), NOWHERE), np.arange(len(blocks))
         skips = _repeats(blocks, addresses, frames)
         for era in (LIVE, *reversed(self.eras)):
             pending = pending if births is None else pending[births[pending] <= era]
@@ -173,33 +173,35 @@ class SnapshotMaps:
             same = _are_at(self._map.get(asked), addresses[pending], frames[pending])
             found = same & (skips[pending] == 0)
             skips[pending[same]] -= 1
-            keys[pending[found]] = asked[found]
+            ids[pending[found]] = asked[found]
             pending = pending[~found]
-        return keys
+        return ids
 
-    def keys_of(self, summaries: list[Summary]) -> Numbers:
-        """For each block of these appends, the only key that may still have it, or `NOWHERE`."""
-        keys = np.concatenate([NO_NUMBERS, *(summary.blocks for summary in summaries)])
+    def ids_of(self, summaries: list[Summary]) -> Numbers:
+        """For each block of these appends, the only id that may still have it, or `NOWHERE`."""
+        ids = np.concatenate([NO_NUMBERS, *(summary.blocks for summary in summaries)])
         if not (self.era and summaries):
-            return keys
+            return ids
         births, owners = np.concatenate([summary.dates() for summary in summaries]).T
-        pages = owners == CATALOG
-        keys[pages] += PAGES_BASE
+        in_catalog = owners == CATALOG
+        ids[in_catalog] += CATALOG_BASE
         if self.eras:
-            places = np.concatenate([summary.locate() for summary in summaries], axis=1)[:, ~pages]
+            places = np.concatenate([summary.locate() for summary in summaries], axis=1)[
+                :, ~in_catalog
+            ]
             # Two versions of zeroes in one append may each be found in the other's map.
-            births = np.where(places[1] == ZEROES_FORM, 0, births[~pages])
-            keys[~pages] = self.find(keys[~pages], places[0], places[1], births)
-        return keys
+            births = np.where(places[1] == ZEROES_FORM, 0, births[~in_catalog])
+            ids[~in_catalog] = self.find(ids[~in_catalog], places[0], places[1], births)
+        return ids
 
-    def keys_in(self, summaries: list[Summary]) -> Numbers:
-        keys = self.keys_of(summaries)
-        return keys.compress(keys != NOWHERE) if self.eras else keys
+    def ids_in(self, summaries: list[Summary]) -> Numbers:
+        ids = self.ids_of(summaries)
+        return ids.compress(ids != NOWHERE) if self.eras else ids
 
-    def dates_of(self, keys: Numbers) -> Entries:
-        """For the version at each key: the first era that a snapshot sees it in, and its owner."""
-        owners, blocks = owners_of(keys), keys & BLOCK_MASK
-        boundaries = np.full(len(keys), -1)
+    def dates_of(self, ids: Numbers) -> Entries:
+        """For the version at each id: the first era that a snapshot sees it in, and its owner."""
+        owners, blocks = owners_of(ids), ids & BLOCK_MASK
+        boundaries = np.full(len(ids), -1)
         for era in reversed(self.eras):
             rows = ((boundaries < 0) & (owners > era)).nonzero()[0]
             if len(rows):
@@ -215,10 +217,10 @@ class SnapshotMaps:
         """The entries of these rising blocks, as that era's snapshot has them."""
         self._raise_if_half_changed()
         entries, pending = np.zeros((len(blocks), WORDS), np.uint32), np.arange(len(blocks))
-        leaves, slot_of = distinct(blocks >> LEAF_SHIFT), self._map.cache.slot_of_held
+        leaves, place_of = distinct(blocks >> LEAF_SHIFT), self._map.cache.place_of_held
         few = leaves.tolist() if len(leaves) <= _FEW_LEAVES else []
         for base in map(base_of, self._from(era)):
-            if few and not any(slot_of((base >> LEAF_SHIFT) + leaf) for leaf in few):
+            if few and not any(place_of((base >> LEAF_SHIFT) + leaf) for leaf in few):
                 continue
             entries[pending] = found = self._map.get(blocks[pending] + base)
             if not len(pending := pending[found[:, ADDRESS] == HOLE]):
@@ -240,9 +242,9 @@ class SnapshotMaps:
     def own_bytes(self, era: int, first: int) -> tuple[int, int]:
         """For one step of a snapshot's map: what no other snapshot has, and where the step ends."""
         base = base_of(era)
-        keys, entries, end = next(self._map.walk(base + first, base + MAP_KEYS))
+        ids, entries, end = next(self._map.walk(base + first, base + MAP_IDS))
         if index := bisect_left(self.eras, era):
-            older = self._map.get(keys - base + base_of(self.eras[index - 1]))
+            older = self._map.get(ids - base + base_of(self.eras[index - 1]))
             entries = entries[older[:, ADDRESS] != HOLE]
         return stored_bytes(entries), end - base
 
@@ -254,9 +256,9 @@ class SnapshotMaps:
         index = self.eras.index(era)
         blocks, entries, done = self._take_step(era)
         if index and len(blocks):
-            keys = blocks + base_of(self.eras[index - 1])
-            shared = self._map.get(keys)[:, ADDRESS] == HOLE
-            self.put(keys[shared], entries[shared])
+            ids = blocks + base_of(self.eras[index - 1])
+            shared = self._map.get(ids)[:, ADDRESS] == HOLE
+            self.put(ids[shared], entries[shared])
             entries = entries[~shared]
         if done:
             self.deleted.remove(era)
@@ -266,9 +268,9 @@ class SnapshotMaps:
     def rollback_step(self) -> Entries:
         """Hand part of the newest map that has any back to the volume. Returns what is dropped."""
         for era in reversed(self._from(self.rolling_back_to or 0)):
-            if self._emptied.get(era) != base_of(era) + MAP_KEYS:
+            if self._emptied.get(era) != base_of(era) + MAP_IDS:
                 blocks, entries, _ = self._take_step(era)
-                return self._map.put(blocks, unmarked(entries))
+                return self._map.put(blocks, from_held(entries))
         self.rolling_back_to, self._emptied = None, {}
         return np.empty((0, WORDS), np.uint32)
 
@@ -276,13 +278,13 @@ class SnapshotMaps:
         """What to take off the digest of all entries, for one that a rebuild can come to.
 
         A rebuild does not see a deletion or a rollback half done. While one is, the digest is that
-        of the volume's own map and the pages, as they will be.
+        of the volume's own map and the catalog's, as they will be.
         """
         if (era := self.rolling_back_to) is None:
             return self.digest if self.deleted else 0
         undone, first = 0, 0
-        while first < MAP_KEYS:
-            blocks, first = self.changed(era, LIVE, first, MAP_KEYS)
+        while first < MAP_IDS:
+            blocks, first = self.changed(era, LIVE, first, MAP_IDS)
             undone += digest_of(self._map.get(blocks)) - digest_of(self.entries_at(era, blocks))
         return self.digest + undone
 
@@ -300,17 +302,17 @@ class SnapshotMaps:
         for base in bases:
             end = self._map.reach(base + first, base + end, share) - base
         found = [
-            keys - base for base in bases for keys, _, _ in self._map.walk(base + first, base + end)
+            ids - base for base in bases for ids, _, _ in self._map.walk(base + first, base + end)
         ]
         return distinct(np.concatenate([NO_NUMBERS, *found])), end
 
     def _take_step(self, era: int) -> tuple[Numbers, Entries, bool]:
         base = base_of(era)
         first = self._emptied.get(era, base)
-        self._emptied[era] = end = self._map.reach(first, base + MAP_KEYS, STEP_LEAVES)
-        keys, entries = self._map.unmap(first, end)
+        self._emptied[era] = end = self._map.reach(first, base + MAP_IDS, STEP_LEAVES)
+        ids, entries = self._map.unmap(first, end)
         self._count(entries, -1)
-        return keys - base, entries, end == base + MAP_KEYS
+        return ids - base, entries, end == base + MAP_IDS
 
     def _count(self, entries: Entries, sign: int) -> None:
         self.digest += sign * digest_of(entries)

@@ -47,8 +47,8 @@ def equi_width(values: Floats, centres: Floats) -> tuple[Floats, Floats]:
 def equi_height(values: Floats, centres: Floats) -> tuple[Floats, Floats]:
     """Groups of equally many segments."""
     halves = 2 * len(centres)
-    marks = values[np.arange(1, halves) * len(values) // halves]
-    return marks[::2], marks[1::2]
+    points = values[np.arange(1, halves) * len(values) // halves]
+    return points[::2], points[1::2]
 
 
 QUANTIZERS: dict[str, Quantizer] = {

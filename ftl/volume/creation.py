@@ -1,7 +1,7 @@
 """Creates a volume, and overwrites nothing unless forced to.
 
 Until the volume is whole, a note in the directory names it. So an attempt that was interrupted can
-be repeated without force. An import is marked in the superblock too, since its data would
+be repeated without force. An import is recorded in the superblock too, since its data would
 otherwise pass for a whole disk wherever it is recovered.
 """
 

@@ -26,7 +26,7 @@ from ftl.format.catalog import Snapshot
 from ftl.format.checksums import DAMAGED
 from ftl.format.superblock import EPOCH_SHIFT, Superblocks
 from ftl.map.block_map import SAVED_AT_ONCE, BlockMap
-from ftl.map.leaf import ADDRESS, CHECKSUM, HOLE, KEYS_END
+from ftl.map.leaf import ADDRESS, CHECKSUM, HOLE, IDS_END
 from ftl.volume.assembly import (
     DIRECT,
     Storage,
@@ -107,7 +107,7 @@ class _Recovery:
         self._old = self._old if self._state else None
         #: Whether an audit has found fault with the volume's own records.
         self._is_faulty = False
-        #: Whether it has itself marked blocks as damaged.
+        #: Whether it has itself recorded blocks as damaged.
         self._has_dropped = False
 
     def run(self) -> Outcome:
@@ -245,7 +245,7 @@ class _Recovery:
         lost = np.setdiff1d(damaged, _staged_blocks(engine, watermark))
         if not self._has_dropped:
             entries = engine.block_map.get(lost)
-            # What is marked as damaged has been given up before.
+            # What is recorded as damaged has been given up before.
             lost = lost[(entries[:, CHECKSUM] != DAMAGED) | (entries[:, ADDRESS] == HOLE)]
         if not len(lost):
             return losses
@@ -324,7 +324,7 @@ def _differences(one: BlockMap, other: BlockMap, end: int) -> Numbers:
 
 
 def _empty(store: Store) -> None:
-    while numbers := store.leaf_numbers(0, KEYS_END, SAVED_AT_ONCE):
+    while numbers := store.leaf_numbers(0, IDS_END, SAVED_AT_ONCE):
         store.commit(Commit(leaves=[(number, b"") for number in numbers]))
     store.commit(Commit(keep_from=1 << 62))
 
@@ -332,7 +332,7 @@ def _empty(store: Store) -> None:
 def _copy(source: Store, target: Store) -> None:
     """The records go last and only if all are sound, so that a damaged source leaves none."""
     first = 0
-    while numbers := source.leaf_numbers(first, KEYS_END, SAVED_AT_ONCE):
+    while numbers := source.leaf_numbers(first, IDS_END, SAVED_AT_ONCE):
         target.commit(Commit(leaves=source.leaves(numbers)))
         first = numbers[-1] + 1
     for record in list(source.records()):

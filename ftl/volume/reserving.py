@@ -20,7 +20,7 @@ from ftl.volume.assembly import DIRECT
 from wal.lmdb_store import LmdbStore
 from wal.store import Commit
 
-#: For the log's own records: hole maps, pages of the catalog, and the superblocks.
+#: For the log's own records: hole maps, catalog blocks, and the superblocks.
 _RECORDS_BYTES = MIB
 #: A disk with less than this free may fill up while writes wait in staging.
 _TIGHT_BYTES = GIB
@@ -139,7 +139,7 @@ class ReservingStore(LmdbStore):
         self.reserve.write(partial(super().commit, commit), lengthens=True)
 
     def _needs(self) -> tuple[int, int]:
-        """Deleting a snapshot may write many leaves anew, beside their old pages."""
+        """Deleting a snapshot may write many leaves anew, beside their old copies."""
         needed = min(_LEAST_FOR_MAP_BYTES + self.reserve.file_bytes // 2, _MOST_FOR_MAP_BYTES)
         return needed, round_up(2 * needed, BLOCK_BYTES)
 

@@ -3,7 +3,7 @@
 Every block of the volume and of its snapshots must then read as before, or give an error. Any loss
 must be named and need force, and the refusal before that must change nothing.
 
-Only a summary knows its blocks, and only a page knows of a rollback. If one is lost together with
+Only a summary knows its blocks, and the catalog alone a rollback. If one is lost together with
 the directory, older contents may show, and `recover` must say so.
 """
 
@@ -40,7 +40,9 @@ def places(machine):
         listed = summary.blocks, summary.dates()[:, 1], *summary.locate()
         for number, owner, at, word in zip(*(each.tolist() for each in listed), strict=True):
             what = "frame" if word else "raw block"
-            what = "page" if owner == CATALOG else "hole map" if number >= first_hole_map else what
+            what = (
+                "catalog" if owner == CATALOG else "hole map" if number >= first_hole_map else what
+            )
             found[what].update(range(at, at + span_bytes(word) // BLOCK))
     found["superblock"] = {at for at, block in blocks.items() if block.startswith(MAGIC)}
     for what in set(found) - {"summary"}:
@@ -132,7 +134,7 @@ def may_be_older(machine, what, cut, losses):
     """Whether the damage is of the two kinds that excuse older contents, and it has said so."""
     if not cut.loses_map:
         return False
-    if what == "page":
+    if what == "catalog":
         return machine.promises.has_rolled_back and "a rollback may be undone" in losses
     return what == "summary" and "older contents" in losses
 

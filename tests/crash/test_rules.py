@@ -144,8 +144,8 @@ def superblock_first(original, engine, **options):
     return original(engine, **options)
 
 
-def date_as_new(original, maps, keys):
-    dates = original(maps, keys)
+def date_as_new(original, maps, ids):
+    dates = original(maps, ids)
     dates[:, 0] = maps.era
     return dates
 
@@ -208,7 +208,7 @@ RULES = {
         lambda _, waiting: waiting.staging.last_operation,
         [KILL],
     ),
-    "leftovers hold the watermark back": (WaitingBlocks, "hold", nothing, [KILL]),
+    "leftovers hold the watermark back": (WaitingBlocks, "keep_unsealed", nothing, [KILL]),
     "staged payloads are verified": (Staging, "claim_leftovers", trust_staged_payloads, [POWER]),
     "a staged block is never overwritten": (Staging, "put", overwrite_in_place, [KILL]),
     "slots are released after their write": (Log, "_append", release_before_the_write, [KILL]),
@@ -227,7 +227,7 @@ RULES = {
     ),
     "the map catches up before a commit": (Log, "begin_commit", commit_a_lagging_map, [KILL]),
     "the map catches up before later writes": (Log, "_catch_up", nothing, [KILL]),
-    "a page of the catalog lies between syncs": (WriteQueue, "add_barrier", nothing, [POWER]),
+    "a catalog block lies between syncs": (WriteQueue, "add_barrier", nothing, [POWER]),
     "unwritten blocks are read from the queue": (WriteQueue, "unwritten", lambda *_: {}, [KILL]),
     "the cleaner's copies keep their dates": (
         SnapshotMaps,

@@ -15,7 +15,7 @@ from tests.crash.machine import Machine
 from tests.faults.files import listed
 from tests.ftl.harness import BLOCK, ZEROES
 
-BLOCK_KINDS = ["hole map", "page", "summary", "frame", "raw block", "superblock"]
+BLOCK_KINDS = ["hole map", "catalog", "summary", "frame", "raw block", "superblock"]
 #: How the volume's life ends. A deletion leaves a digest that says nothing of the snapshots.
 ENDINGS = ["stop", "kill", "kill after a deletion"]
 each_cut = pytest.mark.parametrize("cut", [KILL_AND_RECOVER, DIRECTORY_LOST], ids=lambda c: c.name)
@@ -88,7 +88,7 @@ def damage_in_turn(seed, ending, cut, what, most):
 @each_cut
 @pytest.mark.parametrize("what", BLOCK_KINDS)
 def test_a_damaged_block_gives_no_wrong_data(what, cut):
-    damage_in_turn(0, "stop", cut, what, 12 if what in ("hole map", "page") else 4)
+    damage_in_turn(0, "stop", cut, what, 12 if what in ("hole map", "catalog") else 4)
 
 
 @pytest.mark.slow

@@ -31,14 +31,14 @@ def failing(number):
 def hide_leaves(monkeypatch, volume, era):
     """That snapshot's map cannot be read, as when the card that has the directory glitches."""
     cache = volume.engine.block_map.cache
-    slots = cache.slots
+    places = cache.places
 
     def glitching(numbers, **more):
         if (numbers << LEAF_SHIFT >> 32 == base_of(era) >> 32).any():
             raise OSError(errno.EIO, "injected")
-        return slots(numbers, **more)
+        return places(numbers, **more)
 
-    monkeypatch.setattr(cache, "slots", glitching)
+    monkeypatch.setattr(cache, "places", glitching)
 
 
 def hold_merging(monkeypatch):
@@ -181,7 +181,7 @@ def test_a_volume_stops_while_growth_waits_for_the_cleaner_on_a_full_disk(monkey
         (write if len(buffers) == 1 else failing(errno.ENOSPC))(offset, buffers)
 
     monkeypatch.setattr(volume.device, "write", full)
-    # As if all of the cleaner's slots waited for the disk.
+    # As if all of the cleaner's places waited for the disk.
     engine._streams.take_for_survivors(len(engine._streams.free_survivors))
     volume.runtime.spawn(engine.cleaner.mend([1], unreadable=False))
     volume.runtime.poll()

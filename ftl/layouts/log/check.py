@@ -18,7 +18,7 @@ from ftl.layouts.log.core.log import Log
 from ftl.layouts.log.recovery.scanner import Scanner
 from ftl.layouts.log.segments import State
 from ftl.map.leaf import ADDRESS, CHECKSUM, FRAME, digest_of
-from ftl.map.snapshots import BLOCK_MASK, NOWHERE, base_of, is_page, stored_bytes
+from ftl.map.snapshots import BLOCK_MASK, NOWHERE, base_of, is_catalog_block, stored_bytes
 
 _PREFETCHED_BYTES = 4 * MIB
 
@@ -45,15 +45,15 @@ class LogCheck:
         check.faults += faults
         unlisted = []
         for segment in (counted[1:].nonzero()[0] + 1).tolist():
-            keys, fault = await self._list(segment)
+            ids, fault = await self._list(segment)
             if fault:
                 # A glitch passes, and so does the renumbering of hole maps as the volume grows.
-                keys, fault = await self._list(segment)
+                ids, fault = await self._list(segment)
             if fault:
                 check.faults.append(fault)
                 unlisted.append(segment)
             else:
-                await check.verify(keys, uncached=False)
+                await check.verify(ids, uncached=False)
             await check.step()
         await check.walk(lambda entries: np.isin(entries[:, ADDRESS] >> table.shift, unlisted))
         findings = check.findings()
@@ -63,19 +63,19 @@ class LogCheck:
         self._attribute(findings)
         return findings
 
-    def live_keys(self, chain: list[Summary]) -> Numbers:
+    def live_ids(self, chain: list[Summary]) -> Numbers:
         """Of the blocks that a map has where, and as, these summaries list them."""
         if not chain:
             return NO_NUMBERS
-        block_map, keys = self._log.current_map(), self._maps.keys_of(chain)
-        listed = keys != NOWHERE
-        keys, entries = keys[listed], block_map.get(keys[listed])
+        block_map, ids = self._log.current_map(), self._maps.ids_of(chain)
+        listed = ids != NOWHERE
+        ids, entries = ids[listed], block_map.get(ids[listed])
         addresses, words = np.concatenate([each.locate() for each in chain], axis=1)[:, listed]
         checksums = np.concatenate([summary.checksums for summary in chain])[listed]
         live = (entries[:, ADDRESS] == addresses) & (entries[:, FRAME] == words)
-        keys = keys[live & (entries[:, CHECKSUM] == checksums)]
+        ids = ids[live & (entries[:, CHECKSUM] == checksums)]
         # Two versions of zeroes share a place in an append, also after their snapshot is gone.
-        distinct: Numbers = keys[np.sort(np.unique(keys, return_index=True)[1])]
+        distinct: Numbers = ids[np.sort(np.unique(ids, return_index=True)[1])]
         return distinct
 
     def _check_totals(self) -> tuple[list[str], Numbers]:
@@ -83,8 +83,8 @@ class LogCheck:
         table, faults = self._table, []
         counted, saved = np.zeros((2, table.count + 1), np.int64)
         digest = held_digest = held_bytes = 0
-        for keys, entries, _ in self._log.current_map().walk_all():
-            held = entries[keys >= base_of(0)]
+        for ids, entries, _ in self._log.current_map().walk_all():
+            held = entries[ids >= base_of(0)]
             held_digest, held_bytes = held_digest + digest_of(held), held_bytes + stored_bytes(held)
             segments = np.minimum(entries[:, ADDRESS] >> table.shift, table.count)
             np.add.at(counted, segments, 1)
@@ -106,14 +106,14 @@ class LogCheck:
         ends = {head.segment: head.position for head in self._log.space.heads.all()}
         is_open, first = table.state[segment] == State.OPEN, segment * length
         chain = await self._fetcher.inspect(first, first + length, partial(self._chain, segment))
-        keys = self.live_keys(chain)
+        ids = self.live_ids(chain)
         if (end := sum(summary.length for summary in chain)) < ends.get(segment, length):
             at = (first + end) * BLOCK_BYTES
-            return keys, f"the summary at byte {at} of the data device is damaged"
+            return ids, f"the summary at byte {at} of the data device is damaged"
         may_have_more = is_open and self._log.sequence != sequence
-        if not may_have_more and len(keys) != table.live[segment]:
-            return keys, f"the map disagrees with the summaries of segment {segment}"
-        return keys, None
+        if not may_have_more and len(ids) != table.live[segment]:
+            return ids, f"the map disagrees with the summaries of segment {segment}"
+        return ids, None
 
     def _chain(self, segment: int, source: Source) -> list[Summary]:
         """On a worker. From the medium: the page cache may have a good copy of a bad block."""
@@ -124,28 +124,28 @@ class LogCheck:
         return self._scanner.tolerant(source).chain(segment)
 
     def _follow(
-        self, keys: Numbers, addresses: Entries | Numbers, words: Entries | Numbers
+        self, ids: Numbers, addresses: Entries | Numbers, words: Entries | Numbers
     ) -> Numbers:
-        """A version that has gone to a snapshot's map, or from one to another, has a new key."""
+        """A version that has gone to a snapshot's map, or from one to another, has a new id."""
         if not self._maps.eras:
-            return keys
-        found = self._maps.find(keys & BLOCK_MASK, addresses, words)
-        return np.where(found == NOWHERE, keys, found)
+            return ids
+        found = self._maps.find(ids & BLOCK_MASK, addresses, words)
+        return np.where(found == NOWHERE, ids, found)
 
     def _attribute(self, findings: Findings) -> None:
-        """Sort the damaged keys into the volume's blocks, the snapshots', and the log's own."""
-        keys, first_hole_map = np.array(findings.damaged_blocks, np.int64), self._log.first_hole_map
-        if is_page(keys).any():
+        """Sort the damaged ids into the volume's blocks, the snapshots', and the log's own."""
+        ids, first_hole_map = np.array(findings.damaged_blocks, np.int64), self._log.first_hole_map
+        if is_catalog_block(ids).any():
             findings.faults.append("the list of snapshots is damaged: a rebuild might lose some")
-        keys = keys[~is_page(keys)]
-        if (keys & BLOCK_MASK >= first_hole_map).any():
+        ids = ids[~is_catalog_block(ids)]
+        if (ids & BLOCK_MASK >= first_hole_map).any():
             findings.faults.append("a hole map is damaged: a rebuild might undo some trims")
-        keys = keys[keys & BLOCK_MASK < first_hole_map]
-        is_new = self._log.current_map().get(keys)[:, CHECKSUM] != DAMAGED
-        births, owners = self._maps.dates_of(keys).T
+        ids = ids[ids & BLOCK_MASK < first_hole_map]
+        is_new = self._log.current_map().get(ids)[:, CHECKSUM] != DAMAGED
+        births, owners = self._maps.dates_of(ids).T
         for name, era, *_ in self._log.catalog.snapshots:
             if (seen := (births <= era) & (era <= owners)).any():
-                findings.damaged_snapshots[name] = np.sort(keys[seen] & BLOCK_MASK).tolist()
+                findings.damaged_snapshots[name] = np.sort(ids[seen] & BLOCK_MASK).tolist()
                 findings.newly_damaged_snapshots += [name] * bool(is_new[seen].any())
         for blocks in (findings.damaged_blocks, findings.unreadable_blocks):
             blocks[:] = [block for block in blocks if block < first_hole_map]

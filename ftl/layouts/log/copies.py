@@ -1,6 +1,6 @@
 """Copies of the latest summaries and trims, in a ring at the end of the staging file.
 
-No flush waits for the WAL, so only the log says which blocks the latest flushes held. If the
+No flush waits for the WAL, so only the log says which blocks the latest flushes had. If the
 device loses those appends, the copies let `recover` name their blocks instead of serving older
 versions. Nothing else reads them. Like all of staging they are never synced, and prove themselves.
 """

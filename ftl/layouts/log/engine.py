@@ -49,10 +49,10 @@ from ftl.layouts.log.recovery.scanner import Scanner
 from ftl.layouts.log.scatter import Scatter
 from ftl.layouts.log.sealing import StreamSealer
 from ftl.layouts.log.segments import SegmentTable, State
+from ftl.layouts.log.snapshots.catalog_blocks import CatalogBlocks
 from ftl.layouts.log.snapshots.commands import Snapshots
 from ftl.layouts.log.snapshots.expansion import Expansion
 from ftl.layouts.log.snapshots.merging import Merger
-from ftl.layouts.log.snapshots.pages import Pages
 from ftl.layouts.log.snapshots.view import Views
 from ftl.layouts.log.space import Space
 from ftl.layouts.log.streams import Streams
@@ -118,7 +118,10 @@ class LogEngine(TranslatingEngine):
         heads = Heads(
             geometry, budget, table, maps, budget.tail_segments + slack + 2 * budget.heads
         )
-        holes, pages = HoleMaps(block_map, maps, geometry), Pages(block_map, maps, self.checksums)
+        holes, catalog_blocks = (
+            HoleMaps(block_map, maps, geometry),
+            CatalogBlocks(block_map, maps, self.checksums),
+        )
         notes = staging.notes if self.checksums.payloads else memoryview(b"")
         copies = SummaryRing(notes, self.volume_id)
         space = Space(
@@ -127,11 +130,11 @@ class LogEngine(TranslatingEngine):
         )  # fmt: skip
         mapper = Mapper(block_map, maps, table, grouper, staging)
         appender = Appender(heads, holes, mapper, copies, streams, queue, commits)
-        log = Log(mapper, appender, holes, pages, streams, space, queue, self._fetcher)
+        log = Log(mapper, appender, holes, catalog_blocks, streams, space, queue, self._fetcher)
         log.figures["erase_block_bytes"] = self._device.erase_block_bytes
         self._scanner = Scanner(self._device, geometry, holes, self.checksums)
         self._recovery = Recovery(
-            self._scanner, log, holes, pages, copies, grouper, staging, commits
+            self._scanner, log, holes, catalog_blocks, copies, grouper, staging, commits
         )
         return log
 

@@ -38,7 +38,7 @@ class Heads:
         budget: Budget,
         table: SegmentTable,
         snapshots: SnapshotMaps,
-        window_segments: int,
+        lineup_segments: int,
     ) -> None:
         self._snapshots = snapshots
         self._segment_blocks = geometry.segment_blocks
@@ -48,7 +48,7 @@ class Heads:
         #: Open segments without a stream, as a crash or a change of placement leaves them.
         self._unclaimed: list[Head] = []
         #: Recovery looks at so many of the segments that were free at the last commit.
-        self.window_segments = window_segments
+        self.lineup_segments = lineup_segments
         #: Segments opened since the last durable WAL record was formed, and before the next was.
         self.opened_count = self._opened_before_commit = 0
 
@@ -83,7 +83,7 @@ class Heads:
         """Its last append has been written, or it is to get no more."""
         self._by_stream = {s: h for s, h in self._by_stream.items() if h.segment != segment}
         self._unclaimed = [head for head in self._unclaimed if head.segment != segment]
-        self.table.mark_closed(segment, now)
+        self.table.note_closed(segment, now)
         self.table.move(segment, State.CLOSED)
 
     def space_blocks(self) -> int:
@@ -121,15 +121,15 @@ class Heads:
         self, stream: int, count: int, forms: Forms | None, sequence: int, now: int
     ) -> Place:
         """Make room for one append of up to `count` blocks. Without forms they are raw."""
-        key = stream if stream in self._by_stream else self._claim(stream, sequence, now)
-        head = self._by_stream[key]
+        owner = stream if stream in self._by_stream else self._claim(stream, sequence, now)
+        head = self._by_stream[owner]
         count, length = self._shape(head.position, count, forms)
         forms = forms[:count] if forms is not None and forms[:count].any() else None
         address = head.segment * self._segment_blocks + head.position
         head.position += length
         closes = head.position == self._segment_blocks
         if closes:
-            del self._by_stream[key]
+            del self._by_stream[owner]
         return Place(head, address, count, length, closes, sequence, forms)
 
     def _shape(self, position: int, count: int, forms: Forms | None) -> tuple[int, int]:
@@ -150,7 +150,7 @@ class Heads:
         elif self.table.free_count:
             self._by_stream[stream] = Head(self.table.open_next(stream, now), 0, sequence, stream)
             self.opened_count += 1
-            if self.opened_count > self.window_segments:
+            if self.opened_count > self.lineup_segments:
                 raise RuntimeError("the log has run past where recovery would look for it")
         elif self._by_stream:
             # Grouping is a preference. Space in any open segment will do.

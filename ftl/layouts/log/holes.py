@@ -1,7 +1,7 @@
 """Hole maps: how the log remembers that a range is zero.
 
 The logical space is cut into spans whose blocks take one bit each in a single block. Zeroing part
-of a span appends a new hole map for it: set bits are the blocks that held no data at that point of
+of a span appends a new hole map for it: set bits are the blocks that had no data at that point of
 the log. Hole maps are mapped like client blocks, after the volume's end, so each span has one live
 hole map at most, and the cleaner needs no rule for when a trim may be forgotten.
 
@@ -75,9 +75,9 @@ class HoleMaps:
         first = first or first_hole_map(self._created_blocks)
         if first != self.first_block:
             for base in (0, *map(base_of, self._maps.eras)):
-                keys, entries = self._map.unmap(base + first, base + self._map.block_count)
-                if len(keys):
-                    self._map.put(keys + (self.first_block - first), entries)
+                ids, entries = self._map.unmap(base + first, base + self._map.block_count)
+                if len(ids):
+                    self._map.put(ids + (self.first_block - first), entries)
 
     def to_log(self, blocks: Entries) -> Entries:
         """From the map's numbers to those of a summary whose `grown` is as here."""

@@ -25,16 +25,16 @@ def draw(table: SegmentTable, cells: int, now: int, volume_blocks: int) -> Segme
     states = table.state[1 : table.fresh]
     used = (states != State.FREE).nonzero()[0] + 1
     busy = (states != State.CLOSED) & (states != State.FREE)
-    marks = np.where(fill.any(axis=1), "closed", "free").astype("U8")
+    labels = np.where(fill.any(axis=1), "closed", "free").astype("U8")
     for index in busy.nonzero()[0].tolist():
-        if marks[index // per_cell] != "open":
-            marks[index // per_cell] = "open" if states[index] == State.OPEN else "cleaning"
+        if labels[index // per_cell] != "open":
+            labels[index // per_cell] = "open" if states[index] == State.OPEN else "cleaning"
     bins = np.minimum(table.used(used) * _BINS // table.capacity, _BINS - 1)
     return SegmentPicture(
         segments_per_cell=per_cell,
         fill=fill.mean(axis=1).round(3).tolist(),
         temperature=temperature.round(3).tolist(),
-        state=marks.tolist(),
+        state=labels.tolist(),
         free_segments=table.count - len(used),
         by_stream=np.bincount(table.stream[used]).tolist(),
         by_utilisation=np.bincount(bins, minlength=_BINS).tolist(),

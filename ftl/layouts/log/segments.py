@@ -22,7 +22,7 @@ from ftl.placement.base import SegmentFacts
 from ftl.placement.grouper import ages, write_counts
 
 #: The WAL's name for the rows of `_history`.
-_HISTORY_KEY = "story"
+_HISTORY_FIELD = "story"
 
 
 class State:
@@ -33,7 +33,7 @@ class State:
     OPEN = 1
     CLOSED = 2
     #: With the cleaner, which is reading it or has it in quarantine.
-    HELD = 3
+    CLEANING = 3
     #: Read by the cleaner; some survivors still wait in their streams.
     DRAINING = 4
     RETIRING = 5
@@ -119,10 +119,10 @@ class SegmentTable:
 
     def open_next(self, stream: int, now: int) -> int:
         segment = self.free.popleft() if self.free else self.fresh
-        self.mark_opened(segment, stream, now)
+        self.note_opened(segment, stream, now)
         return segment
 
-    def mark_opened(self, segment: int, stream: int, now: int) -> None:
+    def note_opened(self, segment: int, stream: int, now: int) -> None:
         self.fresh = max(self.fresh, segment + 1)
         self.state[segment] = State.OPEN
         self.stream[segment] = stream
@@ -130,13 +130,13 @@ class SegmentTable:
         self._freed_as[segment] = 0
         self._history_changed[segment] = True
 
-    def mark_closed(self, segment: int, now: int) -> None:
+    def note_closed(self, segment: int, now: int) -> None:
         self._closed_at[segment] = now
         self._history_changed[segment] = True
 
     def move(self, segment: int, state: int) -> None:
         self.draining.pop(segment, None)
-        if state != State.HELD and not self.live[segment]:
+        if state != State.CLEANING and not self.live[segment]:
             state = State.RETIRING
             self.retiring.append(segment)
             self._on_retire(int(self.stream[segment]), int(self._opened_at[segment]))
@@ -187,7 +187,7 @@ class SegmentTable:
         rows = {}
         for name, columns, changed in (
             ("usage", self._usage, self._usage_changed),
-            (_HISTORY_KEY, self._history, self._history_changed),
+            (_HISTORY_FIELD, self._history, self._history_changed),
         ):
             numbers = (
                 np.arange(1, self.fresh) if whole else changed[1 : self.fresh].nonzero()[0] + 1
@@ -207,7 +207,7 @@ class SegmentTable:
     def restore(self, state: dict[str, Any], rows: dict[str, NDArray[Any]]) -> None:
         self.fresh, self._digest = state["fresh"], state["digest"]
         self._freed_count = state["freed"]
-        for name, columns in (("usage", self._usage), (_HISTORY_KEY, self._history)):
+        for name, columns in (("usage", self._usage), (_HISTORY_FIELD, self._history)):
             for index, column in enumerate(columns, 1):
                 column[rows[name][:, 0]] = rows[name][:, index]
         self.saved[rows["usage"][:, 0]] = rows.get("saved", 0)

@@ -22,8 +22,8 @@ from ftl.layouts.log.heads import Heads
 from ftl.layouts.log.streams import Streams
 from ftl.map.snapshots import SnapshotMaps
 
-#: The most that appending a page of the catalog takes, with its summary and padding.
-_PAGE_BLOCKS = 3
+#: The most that appending a catalog block takes, with its summary and padding.
+_CATALOG_APPEND_BLOCKS = 3
 #: Rounds shrink after so many commits that no writer has waited for.
 _CALM_COMMITS = 32
 #: Where commits wear the device, a round also takes a share of what clients do not use.
@@ -82,8 +82,10 @@ class Space:
 
     def free_blocks(self) -> int:
         """What writers could have now, if they were not paced."""
-        margin = self._capacity * (not self.is_opening) if (pages := self._page_blocks()) else 0
-        return self._unused() - self._capacity - 2 * self._overhead - pages - margin
+        margin = (
+            self._capacity * (not self.is_opening) if (for_catalog := self._catalog_room()) else 0
+        )
+        return self._unused() - self._capacity - 2 * self._overhead - for_catalog - margin
 
     def writer_blocks(self, clock: int) -> int:
         """How many more blocks clients may stage. `clock` counts those that they have staged."""
@@ -93,15 +95,17 @@ class Space:
         if self.is_cleaning:
             above = self._projected() - self._pacing_level
             blocks = min(blocks, max(above, self._paid_until - clock))
-        if self.is_opening and self._page_blocks():
+        if self.is_opening and self._catalog_room():
             # They were promised room, and zeroes may have used the margin since.
             blocks = max(blocks, self._cleaner_blocks() - self._capacity - self._overhead)
         return blocks
 
     def zero_ranges(self, credits: int, leaves: int) -> int:
         """Each takes a block at most. Zeroes free space, so they may use the margin."""
-        if not credits and (pages := self._page_blocks()) and self.tail_has_room():
-            credits = max(0, self._cleaner_blocks() - self._capacity - 2 * self._overhead - pages)
+        if not credits and (for_catalog := self._catalog_room()) and self.tail_has_room():
+            credits = max(
+                0, self._cleaner_blocks() - self._capacity - 2 * self._overhead - for_catalog
+            )
         return credits if credits and self.map_has_room(leaves) else 0
 
     def spare_blocks(self) -> int:
@@ -111,9 +115,9 @@ class Space:
         unpaced = self._projected() - self._pacing_level
         return min(self.free_blocks(), unpaced) if self.is_cleaning else self.free_blocks()
 
-    def takes_a_page(self) -> bool:
+    def takes_a_catalog_block(self) -> bool:
         """Whether the catalog can change, however full the volume is."""
-        return self._cleaner_blocks() >= _PAGE_BLOCKS
+        return self._cleaner_blocks() >= _CATALOG_APPEND_BLOCKS
 
     def writer_waits(self) -> None:
         """Rounds grow while writers wait for commits, once for each commit."""
@@ -128,7 +132,7 @@ class Space:
         return not (self.is_cleaning or self._commits.running)
 
     def snapshots_take_room(self) -> bool:
-        return bool(self._page_blocks())
+        return bool(self._catalog_room())
 
     def wants_more_segments(self) -> bool:
         """So that cleaning stays as cheap with snapshots as on a volume that is just full."""
@@ -304,9 +308,9 @@ class Space:
         reclaiming = self._table.reclaiming_count * self._capacity
         return self.free_blocks() + reclaiming + self._reserved + self._found
 
-    def _page_blocks(self) -> int:
-        """A page of the catalog for each deletion to come."""
-        return (len(self._maps.standing()) + 2 * self.is_taking_snapshot) * _PAGE_BLOCKS
+    def _catalog_room(self) -> int:
+        """A catalog block for each deletion to come."""
+        return (len(self._maps.standing()) + 2 * self.is_taking_snapshot) * _CATALOG_APPEND_BLOCKS
 
     def _size_roomy_round(self) -> None:
         if self.is_host_storage:

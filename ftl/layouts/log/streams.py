@@ -94,7 +94,7 @@ class Streams(WaitingBlocks):
         )
         escapes = {
             index: bytes(checksums.escape(staging.views[slots[index]]))
-            for index in (words == checksums.mark_word).nonzero()[0].tolist()
+            for index in (words == checksums.signature_word).nonzero()[0].tolist()
         }
         return ScatterList(staging.pool, slots, escapes)
 

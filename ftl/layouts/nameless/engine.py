@@ -93,7 +93,7 @@ class NamelessEngine(TranslatingEngine):
     def _before_epoch(self, epoch: int) -> None:
         if not self.read_only:
             self._pages.free(self._leaked)
-            recovery.mark_lost(self.block_map, self._pages, self._lost)
+            recovery.record_lost(self.block_map, self._pages, self._lost)
         self._leaked = self._lost = NO_NUMBERS
 
     async def _start_work(self) -> None:

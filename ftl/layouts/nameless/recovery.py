@@ -33,9 +33,9 @@ def survey(block_map: BlockMap, pages: Pages) -> tuple[Numbers, Entries, Numbers
 def reconcile(block_map: BlockMap, blocks: Numbers, entries: Entries) -> None:
     """Waits for I/O. Brings the map up to date with a survey."""
     first = 0
-    for mapped, held, end in block_map.walk(0, block_map.block_count):
+    for mapped, known, end in block_map.walk(0, block_map.block_count):
         part = slice(*blocks.searchsorted([first, end]))
-        gone = np.setdiff1d(mapped[held[:, ADDRESS] > ZERO], blocks[part], assume_unique=True)
+        gone = np.setdiff1d(mapped[known[:, ADDRESS] > ZERO], blocks[part], assume_unique=True)
         block_map.put(gone, np.zeros((len(gone), WORDS), np.uint32))
         changed = block_map.get(blocks[part]) != entries[part]
         stale = changed[:, ADDRESS] | changed[:, CHECKSUM]
@@ -58,13 +58,13 @@ def lost_blocks(block_map: BlockMap, blocks: Numbers, entries: Entries) -> Numbe
     """Waits for I/O. Those whose version in the map is not the one that a survey found."""
     same = block_map.get(blocks)[:, CHECKSUM] == entries[:, CHECKSUM]
     stored = [
-        mapped[held[:, ADDRESS] > ZERO]
-        for mapped, held, _ in block_map.walk(0, block_map.block_count)
+        mapped[known[:, ADDRESS] > ZERO]
+        for mapped, known, _ in block_map.walk(0, block_map.block_count)
     ]
     return np.setdiff1d(np.concatenate(stored), blocks[same])
 
 
-def mark_lost(block_map: BlockMap, pages: Pages, blocks: Numbers) -> None:
+def record_lost(block_map: BlockMap, pages: Pages, blocks: Numbers) -> None:
     """Waits for I/O. Gives each a page that says it is damaged, so that a later scan agrees."""
     for start in range(0, len(blocks), LEAF_BLOCKS):
         part = blocks[start : start + LEAF_BLOCKS]

@@ -1,7 +1,7 @@
-"""Compacts one partition at a time, by moving its last live blocks into its first holes.
+"""Compacts one partition at a time, by moving its last live blocks into its first gaps.
 
 The partition that the writes have just left comes first. If room runs low all the same, the one
-with the most holes is next. The map changes only once a copy is written, so reads use the old
+with the most gaps is next. The map changes only once a copy is written, so reads use the old
 address meanwhile, and only if it still holds that address. The room is handed out after a commit.
 
 A pass moves at most twice the room that is open to writers as it begins, and that room is dealt
@@ -134,10 +134,10 @@ class Compactor:
             # The caller may be in the middle of a change.
             await self._runtime.yield_now()
             while self.enabled and (space.left or self._room_is_low()):
-                holes = space.holes()
-                partition = space.left.popleft() if space.left else int(holes.argmax())
-                if holes[partition]:
-                    await self._compact(partition, int(holes[partition]))
+                gaps = space.gaps()
+                partition = space.left.popleft() if space.left else int(gaps.argmax())
+                if gaps[partition]:
+                    await self._compact(partition, int(gaps[partition]))
         except OSError as error:
             # The next tick with space tries again.
             if not is_full(error):
@@ -146,11 +146,11 @@ class Compactor:
             space.compacting, self._moves_left, self._running = None, 0, False
             self._health.progress.notify()
 
-    async def _compact(self, partition: int, holes: int) -> None:
+    async def _compact(self, partition: int, gaps: int) -> None:
         space = self._space
         space.compacting = partition
         await self._frees.commit()
-        self._moves_left = min(holes, max(_LEAST_PASS_BLOCKS, 2 * space.open_room))
+        self._moves_left = min(gaps, max(_LEAST_PASS_BLOCKS, 2 * space.open_room))
         self._room_per_move = min(1, space.open_room / self._moves_left)
         low, high = space.edges[partition], space.heads[partition]
         while self.enabled and self._moves_left:

@@ -18,7 +18,7 @@ from ftl.engine.write import WriteQueue
 from ftl.layouts.partition.space import Space
 from ftl.map.leaf import ADDRESS, ZERO
 
-#: So many held addresses start a commit.
+#: So many deferred addresses start a commit.
 _ADDRESSES_PER_COMMIT = 1 << 16
 
 
@@ -52,7 +52,7 @@ class DeferredFrees:
     def add_replaced(self, old: Entries, *, trimmed: bool = False) -> None:
         addresses = old[old[:, ADDRESS] > ZERO, ADDRESS].astype(np.int64)
         if len(addresses):
-            self._space.hold(addresses)
+            self._space.defer(addresses)
             self._open.addresses.append(addresses)
             self._open.address_count += len(addresses)
             if trimmed:
@@ -69,7 +69,7 @@ class DeferredFrees:
             self._commits.request()
 
     async def commit(self) -> None:
-        """Wait until all that is held now has been released."""
+        """Wait until all that is deferred now has been released."""
         goal = self._formed
         self._health.raise_if_failed()
         if self._open.slots or self._open.addresses:

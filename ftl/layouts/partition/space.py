@@ -1,9 +1,10 @@
 """Which block is at each address, and where the next ones go. Rebuilt from the map at opening.
 
-An address is free, live, or held. One that loses its block is held until that change is committed
-and no read uses it, so nothing that a crash or a reader could come back to is overwritten.
+An address is free, live, or deferred. One that loses its block is deferred until that change is
+committed and no read uses it, so nothing that a crash or a reader could come back to is
+overwritten.
 
-A partition's room is free addresses from its head on. Whatever else is not live is a hole, which
+A partition's room is free addresses from its head on. Whatever else is not live is a gap, which
 only compaction turns into room. A block that could not be moved may lie past the head, and is
 stepped over.
 """
@@ -21,7 +22,7 @@ from ftl.map.leaf import ADDRESS, ZERO
 from wal.store import CorruptError
 
 _FREE = 0
-_HELD = 1
+_DEFERRED = 1
 #: A live address has its block's number plus this.
 _LIVE = 2
 _SEARCH_BLOCKS = 1 << 14
@@ -49,7 +50,7 @@ class Space:
     def open_room(self) -> int:
         return sum(self.rooms) - (0 if self.compacting is None else self.rooms[self.compacting])
 
-    def holes(self) -> Numbers:
+    def gaps(self) -> Numbers:
         return self.partition_blocks - self.live - np.array(self.rooms, np.int64)
 
     def load(self, block_map: BlockMap) -> None:
@@ -86,8 +87,8 @@ class Space:
         self._owners[addresses] = blocks + _LIVE
         self.live += self._by_partition(addresses)
 
-    def hold(self, addresses: Numbers) -> None:
-        self._owners[addresses] = _HELD
+    def defer(self, addresses: Numbers) -> None:
+        self._owners[addresses] = _DEFERRED
         self.live -= self._by_partition(addresses)
 
     def free(self, addresses: Numbers) -> None:
@@ -105,8 +106,8 @@ class Space:
         """Up to `count` free addresses of a range, upwards from its start."""
         found, step = [NO_NUMBERS], count
         while count and low < high:
-            window = self._owners[low : min(high, low + step)]
-            found.append((window == _FREE).nonzero()[0][:count] + low)
+            owners = self._owners[low : min(high, low + step)]
+            found.append((owners == _FREE).nonzero()[0][:count] + low)
             count -= len(found[-1])
             low, step = low + step, _SEARCH_BLOCKS
         return np.concatenate(found)

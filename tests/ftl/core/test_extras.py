@@ -35,6 +35,6 @@ def test_the_hint_without_pip(uv, container, writable, expected, monkeypatch):
         patch.setattr("importlib.util.find_spec", lambda name: None)
         patch.setattr("shutil.which", lambda name: uv)
         patch.setattr("os.access", lambda path, mode: writable)
-        patch.setattr("ftl.core.extras._CONTAINER_MARKS", ["/"] * container)
+        patch.setattr("ftl.core.extras._CONTAINER_SIGNS", ["/"] * container)
         hint = install_hint("s3")
     assert hint.startswith(expected)

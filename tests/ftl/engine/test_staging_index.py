@@ -12,8 +12,8 @@ SLOTS = 32
 def test_the_index_finds_the_newest_version_as_a_plain_search_would(seed):
     chooser, operations = random.Random(seed), np.zeros(SLOTS, np.int64)
     index, model = StagingIndex(operations), {}
-    # Some share a mark, some lie where the marks wrap round, and one is the highest there can be.
-    size = len(index.marks)
+    # Some share a hint, some lie where the hints wrap round, and one is the highest there can be.
+    size = len(index.hints)
     blocks = [0, 1, size - 1, size, size + 1, 5 * size, (1 << 32) - 2]
 
     def newest(block):

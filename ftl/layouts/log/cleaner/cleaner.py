@@ -198,7 +198,7 @@ class Cleaner:
         def take_next() -> int | None:
             segment = first.pop() if first else self._picker.best(self._log.clock, most_used)
             if segment is not None:
-                self._table.move(segment, State.HELD)
+                self._table.move(segment, State.CLEANING)
             return segment
 
         most = 1 if victim in self._quarantine else self._evacuator.victims_at_once

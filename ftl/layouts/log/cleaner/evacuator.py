@@ -112,7 +112,7 @@ class Evacuator:
                 await self._runtime.pause()
             part = slice(start, start + HOLE_MAPS_AT_ONCE)
             log.redraw(blocks[part], entries[part])
-        log.rewrite_catalog(survivors.pages)
+        log.rewrite_catalog(survivors.catalog_blocks)
         capacity = chunks * (size - size // self._budget.unit_blocks)
         count = len(survivors.blocks) + len(packed.blocks)
         log.space.note_read(capacity, count - saved_blocks(packed.entries[:, FRAME]), log.clock)
@@ -123,8 +123,8 @@ class Evacuator:
         self._health.progress.notify()
 
     async def _list_from_map(self, victim: int, stopping: Callable[[], bool]) -> None:
-        if self._table.state[victim] in (State.HELD, State.DRAINING):
-            self._table.move(victim, State.HELD)
+        if self._table.state[victim] in (State.CLEANING, State.DRAINING):
+            self._table.move(victim, State.CLEANING)
             await self._reader.search_map(victim, stopping)
             self._table.move(victim, State.CLOSED)
 

@@ -105,4 +105,4 @@ class LiveParts:
                 return None
             listed.append(summary)
             address += summary.length
-        return self._log.keys_in(listed)
+        return self._log.ids_in(listed)

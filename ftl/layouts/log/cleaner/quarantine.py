@@ -121,7 +121,7 @@ class Quarantine:
         seconds = min(_FIRST_REST_SECONDS * 2 ** min(case.failures, 16), _LONGEST_REST_SECONDS)
         case.failures, case.failed_at = case.failures + 1, self._clock()
         self.resting[segment] = case.failed_at + seconds
-        self._table.move(segment, State.HELD)
+        self._table.move(segment, State.CLEANING)
 
     def stall(self, waiting_since: float) -> None:
         """A writer has no space. It fails once it has waited enough, and every segment has just

@@ -27,7 +27,7 @@ from ftl.layouts.log.cleaner.quarantine import Quarantine
 from ftl.layouts.log.core.log import Log
 from ftl.layouts.log.streams import Streams
 from ftl.map.leaf import ADDRESS, CHECKSUM, FRAME
-from ftl.map.snapshots import BLOCK_MASK, is_page
+from ftl.map.snapshots import BLOCK_MASK, is_catalog_block
 
 log = logging.getLogger(__name__)
 
@@ -45,9 +45,9 @@ class Survivors:
     entries: Entries
     #: The compressed ones have no slots yet, since a chunk can hold more than there are.
     packed: Packed
-    #: The live hole maps and pages, which are drawn anew from memory whatever the device holds.
+    #: The live hole maps and catalog blocks, drawn anew from memory whatever the device holds.
     hole_maps: tuple[Numbers, Entries]
-    pages: list[int]
+    catalog_blocks: list[int]
     chunks: list[Chunk]
 
 
@@ -73,19 +73,19 @@ class SurvivorReader:
         chunks = await self._chunks.read(victims, start, slots)
 
         lists = [self._listed(chunk) for chunk in chunks]
-        keys = np.concatenate(lists)
-        blocks = keys & BLOCK_MASK
+        ids = np.concatenate(lists)
+        blocks = ids & BLOCK_MASK
         chunk_of = np.arange(len(lists)).repeat([len(each) for each in lists])
-        entries = self._log.lagging_map.get(keys)
+        entries = self._log.lagging_map.get(ids)
         places = entries[:, ADDRESS] - np.array([chunk.address for chunk in chunks]).take(chunk_of)
         live = (places >= 0) & (places < size)
         places += chunk_of * size
         hole_maps = live & (blocks >= self._log.first_hole_map)
-        pages = live & is_page(keys)
-        live &= ~(hole_maps | pages)
+        catalog_blocks = live & is_catalog_block(ids)
+        live &= ~(hole_maps | catalog_blocks)
         # A block rewritten within a chunk is listed more than once.
         packed = (live & (entries[:, FRAME] != 0)).nonzero()[0]
-        packed = packed[np.unique(keys.take(packed), return_index=True)[1]]
+        packed = packed[np.unique(ids.take(packed), return_index=True)[1]]
         live &= entries[:, FRAME] == 0
         listed_at = np.full(len(slots), -1)
         listed_at[places[live]] = live.nonzero()[0]
@@ -112,7 +112,7 @@ class SurvivorReader:
         moving = wanted.take(chunk_of.take(packed))
         chosen, packed = listed_at[kept], packed[moving]
         hole_maps = (hole_maps & wanted.take(chunk_of)).nonzero()[0]
-        hole_maps = hole_maps[np.unique(keys[hole_maps], return_index=True)[1]]
+        hole_maps = hole_maps[np.unique(ids[hole_maps], return_index=True)[1]]
         return Survivors(
             slots[kept],
             blocks.take(chosen),
@@ -121,7 +121,7 @@ class SurvivorReader:
                 blocks.take(packed), entries.take(packed, axis=0), list(compress(frames, moving))
             ),
             (blocks[hole_maps], entries[hole_maps]),
-            np.unique(blocks[pages & wanted.take(chunk_of)]).tolist(),
+            np.unique(blocks[catalog_blocks & wanted.take(chunk_of)]).tolist(),
             chunks,
         )
 
@@ -135,10 +135,10 @@ class SurvivorReader:
             await self._runtime.pause()
             if stopping():
                 return
-        keys = np.concatenate(found)
+        ids = np.concatenate(found)
         # A deletion moves entries to where the walk has been. An empty list must be a true one.
-        if len(keys) or (settled == (maps.era, maps.eras) and not maps.deleted):
-            self._quarantine.set_blocks(segment, keys)
+        if len(ids) or (settled == (maps.era, maps.eras) and not maps.deleted):
+            self._quarantine.set_blocks(segment, ids)
 
     def _listed(self, chunk: Chunk) -> Numbers:
         listed: list[Summary] = []
@@ -155,7 +155,7 @@ class SurvivorReader:
         if (known := self._quarantine.blocks_of(chunk.victim)) is not None:
             return known
         if whole:
-            return self._log.keys_in(listed)
+            return self._log.ids_in(listed)
         # No search of the map will help while the device gives nothing at all.
         silent = len(chunk.unreadable) == len(chunk.blocks)
         chunk.failed = silent and not self._quarantine.gives_up_unreadable(chunk.victim)

@@ -8,7 +8,7 @@ from itertools import compress
 import numpy as np
 
 from ftl.core.arrays import Entries, Numbers
-from ftl.core.buffers import block_views, framed, picked
+from ftl.core.buffers import block_views, enclosed, picked
 from ftl.core.units import BLOCK_BYTES, round_up
 from ftl.devices.base import Buffer
 from ftl.engine.commit import Commits
@@ -77,7 +77,7 @@ class Appender:
             if place.forms is None:
                 first = summary.ljust(BLOCK_BYTES, b"\0")
                 padding = _PADDING if place.data_blocks + 1 < place.length else None
-                buffers = framed(batch.payloads, start, done, first, padding)
+                buffers = enclosed(batch.payloads, start, done, first, padding)
             else:
                 has_frame = (place.forms > ZEROES_FORM).tolist()
                 packed = b"".join([summary, *compress(frames[start:done], has_frame)])

@@ -2,7 +2,7 @@
 
 Emulated flash and object storage hear of each one as soon as it is free. The host's own storage
 hears only of as many as clients have trimmed, in idle time, and never of the next to be reused:
-a sync into a hole costs a commit of the host's journal.
+a sync into a sparse range costs a commit of the host's journal.
 """
 
 from dataclasses import dataclass

@@ -28,7 +28,7 @@ from ftl.engine.commit import Committed
 from ftl.engine.fetch import Fetched, Fetcher
 from ftl.engine.staging import Staged
 from ftl.engine.write import WriteQueue
-from ftl.format.catalog import Page
+from ftl.format.catalog import CatalogBlock
 from ftl.format.checksums import DAMAGED
 from ftl.format.frames import FORM_MASK, SHORTEST_BYTES, ZEROES_FORM, Forms, saved_blocks
 from ftl.format.geometry import Geometry
@@ -39,7 +39,7 @@ from ftl.layouts.log.core.discards import Discards
 from ftl.layouts.log.core.mapper import Mapper
 from ftl.layouts.log.holes import HOLE_MAPS_AT_ONCE, HoleMaps, map_blocks
 from ftl.layouts.log.segments import State
-from ftl.layouts.log.snapshots.pages import Pages
+from ftl.layouts.log.snapshots.catalog_blocks import CatalogBlocks
 from ftl.layouts.log.space import Space
 from ftl.layouts.log.streams import Streams
 from ftl.map.block_map import BlockMap
@@ -63,20 +63,25 @@ class Log(Committed):
         mapper: Mapper,
         appender: Appender,
         holes: HoleMaps,
-        pages: Pages,
+        catalog_blocks: CatalogBlocks,
         streams: Streams,
         space: Space,
         queue: WriteQueue,
         fetcher: Fetcher,
     ) -> None:
-        self._mapper, self._appender, self._holes, self._pages = mapper, appender, holes, pages
+        self._mapper, self._appender, self._holes, self._catalog_blocks = (
+            mapper,
+            appender,
+            holes,
+            catalog_blocks,
+        )
         self._streams, self._queue, self._fetcher = streams, queue, fetcher
         self._staging, self._grouper, self._heads = streams.staging, mapper.grouper, space.heads
         self.space = space
         #: What is appended inside a `with` of this goes to the device as one job.
         self.together = queue.together
         #: For others to read. Only the cleaner changes a segment's state, as it takes a victim.
-        self.table, self.maps, self.catalog = mapper.table, mapper.maps, pages.catalog
+        self.table, self.maps, self.catalog = mapper.table, mapper.maps, catalog_blocks.catalog
         #: Lacks the latest small flushes. That is right for reads, which find those in staging,
         #: and for finding survivors, which are asked about again when they are appended.
         self.lagging_map = mapper.block_map
@@ -123,9 +128,9 @@ class Log(Committed):
         self._catch_up()
         return self.lagging_map
 
-    def keys_in(self, summaries: list[Summary]) -> Numbers:
-        """For the blocks that summaries from the device list: the keys that may still have them."""
-        return self.maps.keys_in(list(map(self._holes.to_map, summaries)))
+    def ids_in(self, summaries: list[Summary]) -> Numbers:
+        """For the blocks that summaries from the device list: the ids that may still have them."""
+        return self.maps.ids_in(list(map(self._holes.to_map, summaries)))
 
     def fetch(self, entries: Entries) -> Future[Fetched]:
         return self._fetcher.start(entries)
@@ -256,9 +261,9 @@ class Log(Committed):
         self._catch_up()
         with self.together:
             self._seal_holes()
-            keys = self._mapper.keys_of(hole_maps, entries)
-            if (found := keys != NOWHERE).any():
-                births = self.maps.dates_of(keys[found])[:, 0].tolist()
+            ids = self._mapper.ids_of(hole_maps, entries)
+            if (found := ids != NOWHERE).any():
+                births = self.maps.dates_of(ids[found])[:, 0].tolist()
                 bitmaps = list(map(self._holes.render_at, births, hole_maps[found].tolist()))
                 self._append_holes(hole_maps[found], entries[found], bitmaps, NO_NUMBERS)
 
@@ -273,14 +278,14 @@ class Log(Committed):
 
     # Snapshots.
 
-    def record(self, number: int, page: Page) -> Future[None]:
+    def record(self, number: int, block: CatalogBlock) -> Future[None]:
         """Change the catalog at once; the result tells when that is durable. No append is durable
         on the wrong side of the change."""
         self._catch_up()
         with self.together:
             self._seal_holes()
             self._queue.add_barrier()
-            self._pages.adopt({number: page})
+            self._catalog_blocks.adopt({number: block})
             self.rewrite_catalog([number])
             self._queue.add_barrier()
             return self._queue.begin_sync()
@@ -289,10 +294,10 @@ class Log(Committed):
         """Append these parts of it as they are now."""
         if numbers:
             entries = np.zeros((len(numbers), WORDS), np.uint32)
-            remap = partial(self._mapper.remap_pages, np.array(numbers), entries)
+            remap = partial(self._mapper.remap_catalog, np.array(numbers), entries)
             with self.together:
                 self._seal_holes()
-                contents = list(map(self._pages.encode, numbers))
+                contents = list(map(self._catalog_blocks.encode, numbers))
                 self._append_own(np.array(numbers), entries, contents, remap, NO_NUMBERS)
 
     def merge_step(self) -> None:
@@ -300,7 +305,7 @@ class Log(Committed):
         self._change_maps(self.maps.merge_step)
         # Only here do blocks die without an append, and recovery looks for the last one.
         if (last := self._appender.last()) and not self.table.live[last[0] >> self.table.shift]:
-            self.rewrite_catalog([min(self.catalog.pages, default=0)])
+            self.rewrite_catalog([min(self.catalog.blocks, default=0)])
 
     def rollback_step(self) -> None:
         self._change_maps(self.maps.rollback_step)
@@ -319,14 +324,14 @@ class Log(Committed):
         state = {
             "sequence": self._appender.sequence,
             "last": self._appender.last(),
-            "window": self._heads.window_segments,
+            "window": self._heads.lineup_segments,
             "heads": self._heads.begin_commit(),
             "table": table_state,
             "placement": self._grouper.state(),
             "usage": self.space.usage() | self.figures,
             "hole_maps": self._holes.first_block,
             "trimmed": self._discards.owed_blocks,
-            **self._pages.begin_commit(whole=whole),
+            **self._catalog_blocks.begin_commit(whole=whole),
         }
         return state, rows
 
@@ -350,7 +355,7 @@ class Log(Committed):
             "trimmed", state["usage"]["free_bytes"] // BLOCK_BYTES
         )
         self.table.restore(state["table"], arrays)
-        self._pages.restore(state)
+        self._catalog_blocks.restore(state)
 
     def rolled_forward(self, *, clean: bool) -> None:
         # Once later appends outdate the last one, its segment may be reused.
@@ -422,11 +427,11 @@ class Log(Committed):
         if not len(survivors):
             return survivors
         blocks, entries = self._streams.block[survivors], self._streams.entry[survivors]
-        keys = self._mapper.keys_of(blocks, entries)
+        ids = self._mapper.ids_of(blocks, entries)
         # A victim that was read again may have given the same version twice.
-        outdated = np.ones(len(keys), bool)
-        outdated[np.unique(keys, return_index=True)[1]] = False
-        outdated |= keys == NOWHERE
+        outdated = np.ones(len(ids), bool)
+        outdated[np.unique(ids, return_index=True)[1]] = False
+        outdated |= ids == NOWHERE
         if len(overwritten) and not self.maps.eras:
             # With snapshots, the same append may hand the old version to one of them.
             outdated |= np.isin(blocks, overwritten)

@@ -16,7 +16,7 @@ from ftl.format.summary import CATALOG, LIVE
 from ftl.layouts.log.segments import SegmentTable
 from ftl.map.block_map import BlockMap
 from ftl.map.leaf import ADDRESS, CHECKSUM, FRAME, HOLE, STAMP
-from ftl.map.snapshots import NOWHERE, PAGES_BASE, SnapshotMaps
+from ftl.map.snapshots import CATALOG_BASE, NOWHERE, SnapshotMaps
 from ftl.placement.grouper import Grouper
 
 
@@ -47,8 +47,8 @@ class Mapper:
         unsettled = self.maps.unsettled_digest()
         return (self.table.digest + self._digest_change - unsettled) % (1 << 64)
 
-    def keys_of(self, blocks: Numbers, entries: Entries) -> Numbers:
-        """Under which key a map has each of these versions, or `NOWHERE`."""
+    def ids_of(self, blocks: Numbers, entries: Entries) -> Numbers:
+        """Under which id a map has each of these versions, or `NOWHERE`."""
         return self.maps.find(blocks, entries[:, ADDRESS], entries[:, FRAME])
 
     def remap(
@@ -72,18 +72,18 @@ class Mapper:
             self._put_new(*(current(blocks, entries) if current else (blocks, entries)))
             return dates
         self._put_new(np.delete(blocks, moved), np.delete(entries, moved, axis=0))
-        keys = self.keys_of(blocks[moved], sources)
+        ids = self.ids_of(blocks[moved], sources)
         dates[moved] = (1, 0)
-        moved, keys = moved[keys != NOWHERE], keys[keys != NOWHERE]
-        dates[moved] = self.maps.dates_of(keys)
-        self._replace(keys, entries[moved])
+        moved, ids = moved[ids != NOWHERE], ids[ids != NOWHERE]
+        dates[moved] = self.maps.dates_of(ids)
+        self._replace(ids, entries[moved])
         return dates
 
-    def remap_pages(
+    def remap_catalog(
         self, numbers: Numbers, entries: Entries, addresses: Numbers, words: Numbers
     ) -> Entries:
         entries[:, ADDRESS], entries[:, FRAME] = addresses, words
-        self._replace(numbers + PAGES_BASE, entries)
+        self._replace(numbers + CATALOG_BASE, entries)
         return np.full((len(numbers), 2), (self.maps.era, CATALOG), np.uint32)
 
     def defer(self, staged: Sequence[Staged], addresses: Numbers, words: Numbers) -> Entries | None:
@@ -132,9 +132,9 @@ class Mapper:
             raise
         self.table.replace(dropped, entries, self.grouper.now)
 
-    def _replace(self, keys: Numbers, entries: Entries) -> None:
+    def _replace(self, ids: Numbers, entries: Entries) -> None:
         """For entries whose old ones no snapshot needs."""
-        self.table.replace(self.maps.put(keys, entries), entries, self.grouper.now)
+        self.table.replace(self.maps.put(ids, entries), entries, self.grouper.now)
 
     def _new_dates(self, count: int) -> Entries | None:
         """Of new versions, if appends are dated."""

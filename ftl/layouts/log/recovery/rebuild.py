@@ -25,7 +25,7 @@ from ftl.format.superblock import EPOCH_SHIFT, Superblock
 from ftl.layouts.log.copies import SummaryRing, Trim
 from ftl.layouts.log.recovery.redo import Redo
 from ftl.layouts.log.recovery.scanner import Scanner
-from ftl.layouts.log.recovery.versions import has_pages
+from ftl.layouts.log.recovery.versions import has_catalog_blocks
 from ftl.layouts.log.segments import SegmentTable
 from ftl.map.block_map import BlockMap
 
@@ -41,15 +41,15 @@ class _Summaries:
         self._volume_id = volume_id
         self._sequences, self._addresses = array("q"), array("q")
         self._offsets = array("q", [0])
-        self.with_pages: list[Summary] = []
+        self.with_catalog_blocks: list[Summary] = []
 
     def add(self, summary: Summary) -> None:
         used = summary.encode(self._volume_id).rstrip(b"\0")
         self._offsets.append(self._offsets[-1] + self._file.write(used))
         self._sequences.append(summary.sequence)
         self._addresses.append(summary.address)
-        if has_pages(summary):
-            self.with_pages.append(summary)
+        if has_catalog_blocks(summary):
+            self.with_catalog_blocks.append(summary)
 
     def in_order(self) -> Iterator[Summary]:
         """Each once, though it may have been found both on the device and in staging."""
@@ -141,7 +141,9 @@ class Rebuild:
                 # One that was made during a deletion or a rollback leaves out the snapshots' maps.
                 sound |= has_all or digest == (whole - redo.maps.digest) % (1 << 64)
 
-        redo.read_catalog([s for s in summaries.with_pages if s.sequence > after], finish=True)
+        redo.read_catalog(
+            [s for s in summaries.with_catalog_blocks if s.sequence > after], finish=True
+        )
         before_epoch = True
         for summary in summaries.in_order():
             self.last_sequence = summary.sequence

@@ -17,8 +17,8 @@ from ftl.layouts.log.recovery.rebuild import Rebuild
 from ftl.layouts.log.recovery.redo import Redo
 from ftl.layouts.log.recovery.roll_forward import find_tail, refuse_missing_append
 from ftl.layouts.log.recovery.scanner import Scanner
-from ftl.layouts.log.recovery.versions import Versions, has_pages
-from ftl.layouts.log.snapshots.pages import Pages
+from ftl.layouts.log.recovery.versions import Versions, has_catalog_blocks
+from ftl.layouts.log.snapshots.catalog_blocks import CatalogBlocks
 from ftl.placement.grouper import Grouper
 
 
@@ -27,7 +27,7 @@ class Recovery:
     _scanner: Scanner
     _log: Log
     _holes: HoleMaps
-    _pages: Pages
+    _catalog_blocks: CatalogBlocks
     _copies: SummaryRing
     _grouper: Grouper
     _staging: Staging
@@ -57,13 +57,13 @@ class Recovery:
                 # Now or never: once the tail is applied, the leaves are ahead of the WAL.
                 self._map.write_back()
             self._follow_growth()
-            redo.read_catalog(list(filter(has_pages, tail)), finish=not writable)
+            redo.read_catalog(list(filter(has_catalog_blocks, tail)), finish=not writable)
             for summary in tail:
                 redo.feed(summary, synced=summary.sequence <= durable)
             redo.apply_batch()
             if redo.damaged_hole_maps:
                 raise DamageError("the record of a flushed trim at the end of the log is damaged")
-            if not self._pages.are_current():
+            if not self._catalog_blocks.are_current():
                 raise DamageError("the list of snapshots at the end of the log is damaged")
         if state.get("last"):
             refuse_missing_append(self._scanner, *state["last"])
@@ -81,7 +81,7 @@ class Recovery:
         goal = max(number for number in vouched if number >> EPOCH_SHIFT <= superblock.epoch)
         exact = rebuild.from_chains(goal, progress)
         self._finish(redo)
-        exact &= not rebuild.hidden and self._pages.are_current()
+        exact &= not rebuild.hidden and self._catalog_blocks.are_current()
         epoch = rebuild.last_sequence >> EPOCH_SHIFT
         return Rebuilt(exact, redo.watermark, epoch, partial=rebuild.partial)
 
@@ -91,7 +91,7 @@ class Recovery:
         after, synced = self._log.restored["sequence"], self._staging.synced_sequence
         self._follow_growth()
         exact = rebuild.salvage(self._copies, after, synced, progress)
-        exact &= self._pages.are_current()
+        exact &= self._catalog_blocks.are_current()
         self._finish(redo)
         epoch = rebuild.last_sequence >> EPOCH_SHIFT
         return Rebuilt(
@@ -111,7 +111,9 @@ class Recovery:
         if "placement" in self._log.restored:
             self._grouper.restore(self._log.restored["placement"])
         heads = {fields[0]: Head(*fields) for fields in self._log.restored["heads"]}
-        versions = Versions(self._map, self._table, self._pages, not self._log.restored["sequence"])
+        versions = Versions(
+            self._map, self._table, self._catalog_blocks, not self._log.restored["sequence"]
+        )
         return Redo(
             self._map, self._table, self._holes, scanner, versions, heads, self._grouper.now
         )

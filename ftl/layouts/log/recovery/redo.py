@@ -34,7 +34,7 @@ class Redo:
     clock: int
 
     def __post_init__(self) -> None:
-        self.maps = self._versions.pages.maps
+        self.maps = self._versions.catalog_blocks.maps
         self.watermark = 0
         self.doubts = Doubts(self._map, self._holes, self._versions)
         #: By segment, the address of its torn summary.
@@ -64,13 +64,13 @@ class Redo:
         self.clock = max(self.clock, summary.clock)
         self.watermark = max(self.watermark, summary.watermark)
         if segment not in self.heads:
-            self._table.mark_opened(segment, summary.stream, summary.clock)
+            self._table.note_opened(segment, summary.stream, summary.clock)
         head = self.heads[segment] = Head(
             segment, position + summary.length, summary.generation, summary.stream
         )
         if head.position == self._scanner.geometry.segment_blocks:
             del self.heads[segment]
-            self._table.mark_closed(segment, summary.clock)
+            self._table.note_closed(segment, summary.clock)
         self.doubts.note_append(summary)
         self._batch.append(summary)
         self._batch_blocks += len(summary.blocks)

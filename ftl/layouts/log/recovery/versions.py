@@ -12,21 +12,21 @@ from dataclasses import dataclass
 import numpy as np
 
 from ftl.core.arrays import Entries, Mask, Numbers, last_of_each
-from ftl.format.catalog import Page
+from ftl.format.catalog import CatalogBlock
 from ftl.format.summary import CATALOG, LIVE, Summary
 from ftl.layouts.log.recovery.scanner import Scanner
 from ftl.layouts.log.segments import SegmentTable
-from ftl.layouts.log.snapshots.pages import Pages
+from ftl.layouts.log.snapshots.catalog_blocks import CatalogBlocks
 from ftl.map.block_map import BlockMap
 from ftl.map.leaf import ADDRESS, CHECKSUM, FRAME, HOLE, STAMP, WORDS, ZERO
-from ftl.map.snapshots import PAGES_BASE, base_of, marked
+from ftl.map.snapshots import CATALOG_BASE, base_of, to_held
 
 _ANY_STAMP = 0xFFFFFFFF
 #: The entries that the maps have lost, and those that they have gained.
 _Change = tuple[Entries, Entries]
 
 
-def has_pages(summary: Summary) -> bool:
+def has_catalog_blocks(summary: Summary) -> bool:
     return summary.eras is not None and bool((summary.eras[:, 1] == CATALOG).any())
 
 
@@ -34,28 +34,28 @@ def has_pages(summary: Summary) -> bool:
 class Versions:
     _map: BlockMap
     _table: SegmentTable
-    pages: Pages
+    catalog_blocks: CatalogBlocks
     #: Whether the maps begin empty. Each entry's stamp is then its birth.
     from_nothing: bool
 
     def __post_init__(self) -> None:
-        self._maps = self.pages.maps
+        self._maps = self.catalog_blocks.maps
         #: The era that the log has reached.
         self._era = self._maps.era
 
     def read_catalog(self, scanner: Scanner, summaries: list[Summary]) -> None:
-        """Take the latest sound copy of each page that these list."""
-        pages: dict[int, Page] = {}
+        """Take the latest sound copy of each catalog block that these list."""
+        found: dict[int, CatalogBlock] = {}
         for summary in sorted(summaries, key=lambda summary: -summary.sequence):
             addresses, words = summary.locate()
             for index, number in enumerate(summary.blocks.tolist()):
-                if number not in pages:
+                if number not in found:
                     one = slice(index, index + 1)
                     blocks = scanner.verified(addresses[one], words[one], summary.checksums[one])
-                    if blocks and (page := Page.decode(blocks[0])):
-                        pages[number] = page
-        if pages:
-            self.pages.adopt(pages)
+                    if blocks and (decoded := CatalogBlock.decode(blocks[0])):
+                        found[number] = decoded
+        if found:
+            self.catalog_blocks.adopt(found)
 
     def finish_rollback(self, clock: int) -> None:
         while self._maps.rolling_back_to is not None:
@@ -70,7 +70,7 @@ class Versions:
         births, owners = np.concatenate(list(map(self._dates, summaries))).astype(np.int64).T
         self._era = max(self._era, int(births.max(initial=0)))
         if self._era > self._maps.era:
-            # Without its pages, the log still tells which eras have been used.
+            # Without its catalog, the log still tells which eras have been used.
             self._maps.follow(self._maps.standing(), self._era)
         entries = np.zeros((len(blocks), WORDS), np.uint32)
         entries[:, ADDRESS], entries[:, FRAME] = np.concatenate(
@@ -79,9 +79,9 @@ class Versions:
         entries[:, CHECKSUM] = np.concatenate([summary.checksums for summary in summaries])
         entries[:, STAMP] = births if self.from_nothing else clock & 0xFFFFFFFF
 
-        pages = (owners == CATALOG).nonzero()[0]
-        pages = pages[last_of_each(blocks[pages])[0]]
-        self._count(self._put(blocks[pages] + PAGES_BASE, entries[pages]), clock)
+        in_catalog = (owners == CATALOG).nonzero()[0]
+        in_catalog = in_catalog[last_of_each(blocks[in_catalog])[0]]
+        self._count(self._put(blocks[in_catalog] + CATALOG_BASE, entries[in_catalog]), clock)
 
         eras = np.array([*self._maps.eras, LIVE])
         low, high = eras.searchsorted(births), eras.searchsorted(owners, "right") - 1
@@ -150,19 +150,19 @@ class Versions:
             rows = ((low <= index) & ((index <= high) | ~found)).nonzero()[0]
             if not len(rows):
                 continue
-            keys = blocks[rows] + base_of(era)
-            old = self._map.get(keys)
+            ids = blocks[rows] + base_of(era)
+            old = self._map.get(ids)
             present = (old[:, ADDRESS] != HOLE) | (era == LIVE)
             first = present & ~found[rows]
             before[rows[first]], found[rows[first]] = old[first], True
             inside, last = present & (index < high[rows]), index == high[rows]
-            changes += self._put(keys[inside], np.zeros_like(old[inside]))
+            changes += self._put(ids[inside], np.zeros_like(old[inside]))
             new = entries[rows[last]]
             if not self.from_nothing:
                 # Summaries carry no hotness, so blocks keep the history they had.
                 known = (old[last, ADDRESS] > ZERO) & (new[:, ADDRESS] > ZERO)
                 new[known, STAMP:FRAME] = old[last][known, STAMP:FRAME]
-            changes += self._put(keys[last], new if era == LIVE else marked(new))
+            changes += self._put(ids[last], new if era == LIVE else to_held(new))
         # The version before goes to the newest earlier snapshot, if that has shared it.
         rows = np.empty(0, np.int64)
         for index, era in reversed(list(enumerate(eras))[: low.max()]):
@@ -170,12 +170,12 @@ class Versions:
             if len(rows):
                 rows = rows[self._map.get(blocks[rows] + base_of(era))[:, ADDRESS] == HOLE]
             if era not in self._maps.deleted and len(rows):
-                changes += self._put(blocks[rows] + base_of(era), marked(before[rows]))
+                changes += self._put(blocks[rows] + base_of(era), to_held(before[rows]))
                 rows = rows[:0]
         self._count(changes, clock)
 
-    def _put(self, keys: Numbers, entries: Entries) -> list[_Change]:
-        return [(self._maps.put(keys, entries), entries)] if len(keys) else []
+    def _put(self, ids: Numbers, entries: Entries) -> list[_Change]:
+        return [(self._maps.put(ids, entries), entries)] if len(ids) else []
 
     def _count(self, changes: list[_Change], clock: int) -> None:
         """All at once, or a segment could retire while its last version is between two maps."""
@@ -187,12 +187,12 @@ class Versions:
         """As later rollbacks leave them: what was born since their snapshot is owned by nobody,
         and what that snapshot had is the volume's again."""
         dates = summary.dates()
-        if (ceiling := self._ceiling(summary.sequence)) == LIVE or has_pages(summary):
+        if (ceiling := self._ceiling(summary.sequence)) == LIVE or has_catalog_blocks(summary):
             return dates
         births, owners = dates.T
         owners = np.where(births > ceiling, 0, np.where(owners >= ceiling, LIVE, owners))
         return np.column_stack([births, np.where(dates[:, 1] < births, 0, owners)])
 
     def _ceiling(self, sequence: int) -> int:
-        rollbacks = self.pages.catalog.rollbacks
+        rollbacks = self.catalog_blocks.catalog.rollbacks
         return min((each.to for each in rollbacks if each.after >= sequence), default=LIVE)

@@ -1,6 +1,6 @@
 """Takes, deletes and rolls back snapshots, one at a time. Refusals are `VolumeError`.
 
-Each of these is settled by one page of the catalog in the log. What the maps then have to do
+Each of these is settled by one catalog block in the log. What the maps then have to do
 follows in steps.
 """
 
@@ -17,7 +17,7 @@ from ftl.core.runtime import Future
 from ftl.engine.health import Health
 from ftl.engine.seal import Sealer
 from ftl.engine.stage import Turn
-from ftl.format.catalog import Page, Rollback, Snapshot
+from ftl.format.catalog import CatalogBlock, Rollback, Snapshot
 from ftl.format.summary import CATALOG
 from ftl.layouts.log.cleaner.cleaner import Cleaner
 from ftl.layouts.log.core.log import Log
@@ -105,7 +105,7 @@ class Snapshots:
                 )
             await self._merger.finished()
             await self._sealer.seal_all(lambda: None)
-            # Until the rollback is done, its page must be the only append beyond the WAL.
+            # Until the rollback is done, its catalog block must be the only append beyond the WAL.
             async with self._cleaner.resting():
                 await self._space.commit()
                 self._views.refuse_open(later)
@@ -114,7 +114,7 @@ class Snapshots:
                 try:
                     await self._merger.resume()
                 except OSError as error:
-                    # The page has settled it, so an error would be a false answer.
+                    # The catalog block has settled it, so an error would be a false answer.
                     log.warning("the next opening will finish the rollback: %s", error.strerror)
             return names
 
@@ -133,23 +133,23 @@ class Snapshots:
         return snapshot, self._record(*self._catalog.adding(snapshot, era + 1))
 
     def _may_record(self) -> bool:
-        """The cleaner may have borrowed the room for a page, and gives it back."""
+        """The cleaner may have borrowed the room for a catalog block, and gives it back."""
         space = self._space
-        return space.tail_has_room() and (space.takes_a_page() or space.is_at_rest())
+        return space.tail_has_room() and (space.takes_a_catalog_block() or space.is_at_rest())
 
     def _ending_era(self) -> int:
         if self._log.maps.era + 1 >= CATALOG:
             raise VolumeError("the volume has had as many snapshots as it can number")
         return self._log.maps.era
 
-    def _record(self, number: int, page: Page) -> Future[None]:
+    def _record(self, number: int, block: CatalogBlock) -> Future[None]:
         self._health.raise_if_unwritable()
         if number >= self._space.geometry.blocks:
             raise VolumeError("the volume has had as many rollbacks as it can list")
-        if not self._space.takes_a_page():
+        if not self._space.takes_a_catalog_block():
             raise OSError(errno.ENOSPC, "the log has no room to record that")
         try:
-            return self._log.record(number, page)
+            return self._log.record(number, block)
         except Exception as error:
             self._health.fail("changing the catalog of snapshots", error)
             raise OSError(errno.EROFS, self._health.failure) from None

@@ -19,10 +19,10 @@ from ftl.engine.staging import Staging
 from ftl.format.catalog import Snapshot
 from ftl.format.summary import LIVE
 from ftl.layouts.log.core.log import Log
-from ftl.map.snapshots import MAP_KEYS, SnapshotMaps
+from ftl.map.snapshots import MAP_IDS, SnapshotMaps
 
 
-def marked_runs(blocks: Numbers, offset: int, limit: int) -> list[tuple[int, bool]]:
+def runs_of_blocks(blocks: Numbers, offset: int, limit: int) -> list[tuple[int, bool]]:
     """The bytes from `offset` to `limit` in runs, and whether each lies in these rising blocks."""
     edges = [
         (edge << BLOCK_SHIFT, inside)
@@ -75,7 +75,7 @@ class View(Engine):
         except OSError:
             # "Allocated" is always a true answer, and a read will report the error.
             return [Extent(length, hole=False, zero=False)]
-        found = marked_runs(blocks, offset, min(offset + length, end << BLOCK_SHIFT))
+        found = runs_of_blocks(blocks, offset, min(offset + length, end << BLOCK_SHIFT))
         return [Extent(size, hole=not stored, zero=not stored) for size, stored in found]
 
     def try_write(self, offset: int, data: memoryview) -> bool:
@@ -164,7 +164,7 @@ class Views:
             return [(length, True)]
         if until is None:
             blocks = np.union1d(blocks, self._staging.blocks_in(first, end))
-        return marked_runs(blocks, offset, min(offset + length, end << BLOCK_SHIFT))
+        return runs_of_blocks(blocks, offset, min(offset + length, end << BLOCK_SHIFT))
 
     async def own_bytes(self) -> dict[str, int]:
         """By name, what each snapshot holds that no other has."""
@@ -178,8 +178,8 @@ class Views:
             # The newest still gains versions.
             settled = snapshot.era != maps.eras[-1] and not maps.deleted
             total = self._own.get((snapshot.era, *around)) if settled else None
-            first = 0 if total is None else MAP_KEYS
-            while first < MAP_KEYS:
+            first = 0 if total is None else MAP_IDS
+            while first < MAP_IDS:
                 more, first = maps.own_bytes(snapshot.era, first)
                 total = (total or 0) + more
                 await self._runtime.pause()

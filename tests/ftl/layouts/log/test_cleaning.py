@@ -144,7 +144,7 @@ def test_choosing_victims_scores_a_bounded_number_of_segments():
     chosen = []
     for _ in range(table.count // STRETCH_SEGMENTS + 1):
         chosen.append(picker.best(0, 1017))
-        table.state[chosen[-1]] = State.HELD
+        table.state[chosen[-1]] = State.CLEANING
     assert max(scored) < table.count / 20
     assert table.count - 4 in chosen
     assert table.live[chosen].max() < 505

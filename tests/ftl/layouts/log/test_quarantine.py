@@ -27,7 +27,7 @@ def test_a_segment_rests_twice_as_long_after_each_failure():
         quarantine.rest(5)
         rests.append(quarantine.resting[5] - clock.seconds)
         quarantine.release_due()
-        assert table.state[5] == State.HELD
+        assert table.state[5] == State.CLEANING
         clock.seconds += rests[-1]
         quarantine.release_due()
         assert table.state[5] == State.CLOSED

@@ -16,7 +16,7 @@ from ftl.core.units import KIB, MIB, TIB
 from ftl.format.superblock import Superblocks
 from ftl.layouts.log.snapshots.commands import MAX_SNAPSHOTS
 from ftl.map.leaf import ADDRESS
-from ftl.map.snapshots import PAGES_BASE, base_of
+from ftl.map.snapshots import CATALOG_BASE, base_of
 from ftl.volume.create_options import CreateOptions
 from ftl.volume.snapshots import snapshots_of
 from tests.crash.client import mixed_payload
@@ -61,8 +61,8 @@ class Volume(Harness):
                 offset += length
         return found
 
-    def spoil(self, key):
-        address = self.engine.block_map.get(np.array([key])).item(ADDRESS)
+    def spoil(self, entry_id):
+        address = self.engine.block_map.get(np.array([entry_id])).item(ADDRESS)
         self.device.blocks[address] = b"x" * BLOCK
 
     def fix_size(self):
@@ -229,7 +229,7 @@ def test_two_versions_of_zeroes_in_one_append_pass_check_once_their_snapshot_is_
     block_map = volume.engine.block_map
     [summary] = volume.engine._scanner.chain(block_map.lookup(0)[0] // 16)
     lists = {name: getattr(summary, name).repeat(2) for name in ("blocks", "checksums", "forms")}
-    assert volume.engine._log_check(None, at_rest=True).live_keys(
+    assert volume.engine._log_check(None, at_rest=True).live_ids(
         [replace(summary, **lists)]
     ).tolist() == [0]
 
@@ -274,7 +274,7 @@ def test_a_rebuild_never_loses_a_snapshot_silently():
     volume.fill(0, blocks=4)
     volume.take("a")
     volume.stop()
-    volume.spoil(PAGES_BASE)
+    volume.spoil(CATALOG_BASE)
     assert volume.audit().faults == ["the list of snapshots is damaged: a rebuild might lose some"]
     with pytest.raises(DamageError, match="add --force"):
         volume.rebuild()

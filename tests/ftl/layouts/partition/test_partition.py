@@ -78,7 +78,7 @@ def test_random_writes_go_to_the_partitions_in_turn():
     assert [address_of(volume, block) for block in order] == list(range(16, 16 + 256))
 
 
-def test_the_partition_just_left_has_its_last_blocks_moved_into_its_first_holes(volume):
+def test_the_partition_just_left_has_its_last_blocks_moved_into_its_first_gaps(volume):
     leave_the_first_partition(volume)
     assert [address_of(volume, block) for block in (2, 125, 126, 127)] == [18, 141, 16, 17]
     assert volume.engine.counters.cleaner_moved_bytes == 2 * BLOCK

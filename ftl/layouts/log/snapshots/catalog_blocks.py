@@ -4,53 +4,55 @@ from typing import Any
 
 import numpy as np
 
-from ftl.format.catalog import Catalog, Page
+from ftl.format.catalog import Catalog, CatalogBlock
 from ftl.format.checksums import Checksums
 from ftl.map.block_map import BlockMap
 from ftl.map.leaf import CHECKSUM
-from ftl.map.snapshots import MAP_KEYS, PAGES_BASE, SnapshotMaps
+from ftl.map.snapshots import CATALOG_BASE, MAP_IDS, SnapshotMaps
 
 
-class Pages:
+class CatalogBlocks:
     def __init__(self, block_map: BlockMap, maps: SnapshotMaps, checksums: Checksums) -> None:
         self._map, self.maps = block_map, maps
         self._checksums = checksums
         self.catalog = Catalog()
-        #: The pages that the WAL has not been told of.
+        #: The blocks that the WAL has not been told of.
         self._changed: set[int] = set()
 
-    def adopt(self, pages: dict[int, Page]) -> None:
+    def adopt(self, blocks: dict[int, CatalogBlock]) -> None:
         catalog, maps = self.catalog, self.maps
         known = set(catalog.rollbacks)
-        catalog.update(pages)
-        self._changed.update(pages)
+        catalog.update(blocks)
+        self._changed.update(blocks)
         maps.follow([snapshot.era for snapshot in catalog.snapshots], catalog.era)
         targets = [rollback.to for rollback in catalog.rollbacks if rollback not in known]
         targets += [] if maps.rolling_back_to is None else [maps.rolling_back_to]
         maps.rolling_back_to = min(targets, default=None)
 
     def encode(self, number: int) -> bytes:
-        """A page that was lost with its block is empty."""
-        return self.catalog.pages.get(number, Page()).encode()
+        """A catalog block that was lost is empty."""
+        return self.catalog.blocks.get(number, CatalogBlock()).encode()
 
     def are_current(self) -> bool:
-        """Whether each page is the one that the map points at."""
-        for keys, entries, _ in self._map.walk(PAGES_BASE, PAGES_BASE + MAP_KEYS):
-            blocks = [self.encode(key - PAGES_BASE) for key in keys.tolist()]
-            if not np.array_equal(self._checksums.many(blocks), entries[:, CHECKSUM]):
+        """Whether each block is the one that the map points at."""
+        for ids, entries, _ in self._map.walk(CATALOG_BASE, CATALOG_BASE + MAP_IDS):
+            contents = [self.encode(entry_id - CATALOG_BASE) for entry_id in ids.tolist()]
+            if not np.array_equal(self._checksums.many(contents), entries[:, CHECKSUM]):
                 return False
         return True
 
     def begin_commit(self, *, whole: bool) -> dict[str, Any]:
-        """Keys for the layout's state. A volume that never had a snapshot has none."""
+        """Fields for the layout's state. A volume that never had a snapshot has none."""
         if not self.maps.era:
             return {}
-        pages, changed, self._changed = self.catalog.pages, self._changed, set()
-        listed = [[number, pages[number].describe()] for number in (pages if whole else changed)]
+        blocks, changed, self._changed = self.catalog.blocks, self._changed, set()
+        listed = [[number, blocks[number].describe()] for number in (blocks if whole else changed)]
         return {"snapshots": self.maps.state(), "pages": listed}
 
     def restore(self, state: dict[str, Any]) -> None:
         if "snapshots" in state:
             self.maps.restore(state["snapshots"])
         if state.get("pages"):
-            self.catalog.update({number: Page.of(page) for number, page in state["pages"]})
+            self.catalog.update(
+                {number: CatalogBlock.of(block) for number, block in state["pages"]}
+            )
