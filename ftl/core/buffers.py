@@ -102,7 +102,7 @@ def enclosed(
     blocks: Sequence[Any], start: int, end: int, before: bytes, after: bytes | None
 ) -> Sequence[Any]:
     """A slice, with one more block before it, and perhaps one after it."""
-    if not isinstance(blocks, ScatterList):
+    if type(blocks) is not ScatterList:
         return [before, *blocks[start:end], *([after] if after else ())]
     result = _between(blocks.pool, blocks.slots[start:end], [before], [after] if after else [])
     result.loose |= {1 + at - start: each for at, each in blocks.loose.items() if start <= at < end}
@@ -113,7 +113,7 @@ def picked(
     blocks: Sequence[Any], places: Numbers, before: Sequence[Any], after: Sequence[Any]
 ) -> Sequence[Any]:
     """The blocks at these places, between others."""
-    if not isinstance(blocks, ScatterList) or blocks.loose:
+    if type(blocks) is not ScatterList or blocks.loose:
         return [*before, *map(blocks.__getitem__, places.tolist()), *after]
     slots = blocks.slots.take(places)
     if len(slots) < _POOLED_PER_LOOSE * (len(before) + len(after)):

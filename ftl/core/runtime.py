@@ -15,7 +15,6 @@ import time
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable, Coroutine, Generator
-from contextlib import suppress
 from functools import partial
 from queue import SimpleQueue
 from select import POLLIN, poll
@@ -240,8 +239,10 @@ class ThreadRuntime(Runtime):
         return outcome
 
     def poll(self) -> None:
-        with suppress(BlockingIOError):
+        try:  # noqa: SIM105 (`suppress` costs each flush three calls)
             os.eventfd_read(self._wakeup)
+        except BlockingIOError:
+            pass
         self._awake = True
         try:
             # Only what has finished by now, so that busy workers cannot starve the clients.

@@ -5,6 +5,7 @@ or decline, so this is the only place that calls a block damaged or unreadable.
 """
 
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeVar
@@ -230,12 +231,13 @@ class Fetcher:
         blocks: Sequence[memoryview] | None = None,
         *,
         uncached: bool = False,
+        pinned: bool = True,
     ) -> Future[Fetched]:
         """For entries of stored blocks, fresh from the map, whose addresses rise.
 
         With `blocks` a client is waiting: several workers read, and a failed read is raised.
         """
-        return self._runtime.spawn(self._fetch(entries, blocks, uncached))
+        return self._runtime.spawn(self._fetch(entries, blocks, uncached, pinned))
 
     async def inspect(self, first: int, end: int, job: Callable[[Source], T]) -> T:
         """Run a job that reads what it likes of these addresses."""
@@ -244,13 +246,13 @@ class Fetcher:
             return await self._runtime.run(Lane.READ, partial(job, source))
 
     async def _fetch(
-        self, entries: Entries, blocks: Sequence[memoryview] | None, uncached: bool
+        self, entries: Entries, blocks: Sequence[memoryview] | None, uncached: bool, pinned: bool
     ) -> Fetched:
         addresses = entries[:, ADDRESS].astype(np.int64)
         source, groups = self._ahead(addresses), runs(addresses, _GAP_BLOCKS)
         share = divide_up(len(groups), 1 if blocks is None else _JOBS_FOR_A_CLIENT)
         jobs = []
-        with self.pinned():
+        with self.pinned() if pinned else nullcontext():
             for index in range(0, len(groups), share or 1):
                 part = groups[index : index + share]
                 rows = slice(part[0][0], part[-1][1])

@@ -42,7 +42,8 @@ class RationedEngine(Engine):
         self._allowed_bytes = min(
             (file.allowance_bytes() for file in self._files if file.reserve.is_short), default=0
         )
-        # Saves a call on the hot path.
+        # Each saves a call on the hot path.
+        self.flush = inner.flush  # type: ignore[method-assign]
         self.try_read = inner.try_read  # type: ignore[method-assign]
 
     @property

@@ -124,7 +124,7 @@ class Heads:
         owner = stream if stream in self._by_stream else self._claim(stream, sequence, now)
         head = self._by_stream[owner]
         count, length = self._shape(head.position, count, forms)
-        forms = forms[:count] if forms is not None and forms[:count].any() else None
+        forms = forms[:count] if forms is not None and any(forms[:count].data) else None
         address = head.segment * self._segment_blocks + head.position
         head.position += length
         closes = head.position == self._segment_blocks

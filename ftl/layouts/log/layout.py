@@ -1,7 +1,9 @@
 """The log's side of the write path: sort, compress, append, and wake the cleaner."""
 
 import errno
+from collections.abc import Coroutine
 from dataclasses import dataclass
+from typing import Any
 
 from ftl.engine.layout import Layout
 from ftl.engine.staging import Staging
@@ -67,5 +69,5 @@ class LogLayout(Layout):
                 raise
             self._expansion.raise_if_full()
 
-    async def persist(self) -> None:
-        await self._log.sync()
+    def persist(self) -> Coroutine[Any, None, None]:
+        return self._log.sync()

@@ -110,6 +110,9 @@ class NamelessEngine(TranslatingEngine):
         check = self._new_check(step)
         if not at_rest:
             await check.walk()
+            # A round frees the old pages before the map learns of the new ones.
+            written = self._queue.added
+            await self._health.until(lambda: self._queue.written >= written)
             return check.findings()
         missing = self._lost.tolist()
         blocks, entries, _ = recovery.survey(self.block_map, self._pages)

@@ -85,16 +85,8 @@ class Defrag:
         order = entries[:, ADDRESS].argsort(kind="stable")
         for start in range(0, len(order), _READ_AT_ONCE):
             rows = order[start : start + _READ_AT_ONCE]
-            # The cleaner may have moved some, and clients changed others.
-            entries[rows] = self._log.current_map().get(blocks[rows])
-            rows = rows[has_bytes(entries[rows])]
-            rows = rows[entries[rows, ADDRESS].argsort(kind="stable")]
-            fetched = await self._log.fetch(entries[rows])
-            for index, row in enumerate(rows.tolist()):
-                if index not in fetched.failed:
-                    stored[row] = fetched.stored[index]
-            self._failed += len(fetched.failed)
-            self._counters.cleaner_read_bytes += fetched.read_bytes
+            while len(rows):
+                rows = await self._read(rows, blocks, entries, stored)
             await self._report()
 
         rows = np.array(sorted(stored), np.int64)
@@ -105,6 +97,24 @@ class Defrag:
                 self._move(blocks[now], entries[now], [stored[row] for row in now], stream)
         # Or a client's next flush would have to wait for all that has piled up.
         await self._log.sync()
+
+    async def _read(
+        self, rows: Numbers, blocks: Numbers, entries: Entries, stored: dict[int, Buffer]
+    ) -> Numbers:
+        """Fill in these rows as the map has them now. Returns those that moved under the read."""
+        entries[rows] = self._log.current_map().get(blocks[rows])
+        rows = rows[has_bytes(entries[rows])]
+        rows = rows[entries[rows, ADDRESS].argsort(kind="stable")]
+        fetched = await self._log.fetch(entries[rows])
+        self._counters.cleaner_read_bytes += fetched.read_bytes
+        for index, row in enumerate(rows.tolist()):
+            if index not in fetched.failed:
+                stored[row] = fetched.stored[index]
+        failed = rows[list(fetched.failed)]
+        same = (self._log.current_map().get(blocks[failed]) == entries[failed]).all(axis=1)
+        self._failed += int(same.sum())
+        moved: Numbers = failed[~same]
+        return moved
 
     async def _room(self, wanted: int) -> int:
         """Wait until some blocks can be appended at once, and return how many."""

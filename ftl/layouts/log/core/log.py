@@ -8,11 +8,12 @@
 6. The last append's segment keeps a live block until another append follows.
 7. A segment is free only after a commit, and after the reads that may use it have ended.
 8. No segment is discarded between an epoch's WAL record and its superblock.
+9. Nothing is appended between a rollback's record and the end of that rollback.
 
 Its callers choose what to append and when. No choice of theirs can break one of these.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Coroutine, Sequence
 from functools import partial
 from typing import Any
 
@@ -95,7 +96,7 @@ class Log(Committed):
         #: The sequence number of the last append, or 0 if that has hole maps.
         self._unordered = 0
         self._streak = 0
-        self._is_writable = False
+        self._is_writable = self._is_recording = False
 
     @property
     def clock(self) -> int:
@@ -133,7 +134,9 @@ class Log(Committed):
         return self.maps.ids_in(list(map(self._holes.to_map, summaries)))
 
     def fetch(self, entries: Entries) -> Future[Fetched]:
-        return self._fetcher.start(entries)
+        """For work that can wait, and so pins nothing: an outage must not hold up commits. A block
+        that fails may only have moved."""
+        return self._fetcher.start(entries, pinned=False)
 
     def waiting_in(self, streams: list[int]) -> dict[int, Numbers]:
         """Each stream's slots, oldest first, less the survivors that have been outdated."""
@@ -189,7 +192,8 @@ class Log(Committed):
                 return False
             self._grouper.now += count
             views, escape = staging.views, staging.checksums.escape
-            blocks, _, checksums = np.array(staged, "<u4").T
+            rows = np.array(staged, "<u4")
+            blocks, checksums = rows[:, 0], rows[:, 2]
             payloads = [escape(views[slot]) for _, slot, _ in staged]
             ends = partial(mapper.defer, staged), partial(mapper.written, count)
             self._append(Batch({stream: count}, blocks, checksums, payloads, pack(staged), *ends))
@@ -215,8 +219,8 @@ class Log(Committed):
                 self._seal_holes()
         return True
 
-    async def sync(self) -> None:
-        await self._queue.sync()
+    def sync(self) -> Coroutine[Any, None, None]:
+        return self._queue.sync()
 
     # Moving live blocks.
 
@@ -286,7 +290,9 @@ class Log(Committed):
             self._seal_holes()
             self._queue.add_barrier()
             self._catalog_blocks.adopt({number: block})
+            self._is_recording = True
             self.rewrite_catalog([number])
+            self._is_recording = False
             self._queue.add_barrier()
             return self._queue.begin_sync()
 
@@ -482,6 +488,8 @@ class Log(Committed):
 
     def _append(self, batch: Batch) -> None:
         """Every write to the log ends here."""
+        if self.maps.rolling_back_to is not None and not self._is_recording:
+            raise RuntimeError("an append to a volume that is half rolled back")
         self._appender.append(batch)
         self._unordered = self._appender.sequence
         self.space.appended()

@@ -110,7 +110,10 @@ class Snapshots:
                 await self._space.commit()
                 self._views.refuse_open(later)
                 undoing = Rollback(snapshot.era, era, self._log.sequence)
-                await self._record(*self._catalog.adding(undoing, era + 1))
+                durable = self._record(*self._catalog.adding(undoing, era + 1))
+                # Or a disk that was full for a moment would carry out what it has refused.
+                with self._health.guarding("rolling back"):
+                    await durable
                 try:
                     await self._merger.resume()
                 except OSError as error:
