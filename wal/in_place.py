@@ -1,7 +1,7 @@
 """Files that must take changes on a full disk.
 
 A store into a mapped page that has no disk behind it kills the process. On btrfs, allocated space
-is good for one write only, unless the file was marked while it was empty.
+is good for one write only, unless the file was flagged while it was empty.
 """
 
 import errno

@@ -30,7 +30,7 @@ class Environment:
         self._path = path.absolute()
         self._read_only, self._locking = read_only, locking
         self._process = os.getpid()
-        #: Held through each write transaction, and through each read transaction.
+        #: Taken for each write transaction, and for each read transaction.
         self.writing, self.reading = threading.RLock(), threading.RLock()
         file_bytes = path.stat().st_size if path.exists() else 0
         with _registry_lock:
@@ -122,22 +122,22 @@ def _fits(size_bytes: int) -> bool:
 
 _registry: WeakSet[Environment] = WeakSet()
 _registry_lock = threading.RLock()
-_held_for_fork: "list[threading.RLock]" = []
+_locked_for_fork: "list[threading.RLock]" = []
 
 
 def _before_fork() -> None:
     """A child could never close an environment that it got in the middle of a transaction."""
     _registry_lock.acquire()
-    _held_for_fork.append(_registry_lock)
+    _locked_for_fork.append(_registry_lock)
     for environment in list(_registry):
         for lock in (environment.writing, environment.reading):
             lock.acquire()
-            _held_for_fork.append(lock)
+            _locked_for_fork.append(lock)
 
 
 def _after_fork() -> None:
-    for _ in range(len(_held_for_fork)):
-        _held_for_fork.pop().release()
+    for _ in range(len(_locked_for_fork)):
+        _locked_for_fork.pop().release()
 
 
 os.register_at_fork(before=_before_fork, after_in_parent=_after_fork, after_in_child=_after_fork)

@@ -3,7 +3,7 @@
 The paper calls the parts segments; here that word is the log's. They start at blocks 0, 1, 2, 4 and
 so on. In a large extent the last and largest is cut the same way, into sub-segments.
 
-A part is filled from its start, and a hole may begin in the middle of one, so packing wastes
+A part is filled from its start, and a gap may begin in the middle of one, so packing wastes
 nothing. Space is given back in whole parts.
 """
 
@@ -36,7 +36,7 @@ class Bitmap:
         return bisect_right(self.edges, position) - 1
 
     def allocate(self, start: int, end: int) -> None:
-        """Take the beginning of a hole."""
+        """Take the beginning of a gap."""
         first, last = self.part_at(start), self.part_at(end - 1)
         self.bits |= (2 << last) - (1 << first)
         self._ends.pop(first, None)
@@ -47,7 +47,7 @@ class Bitmap:
         self.bits &= ~(1 << part)
         self._ends.pop(part, None)
 
-    def largest_hole(self) -> tuple[int, int]:
+    def largest_gap(self) -> tuple[int, int]:
         """Its start and length, which is 0 in a full extent."""
         edges, best, start = self.edges, (0, 0), 0
         if self.bits == (1 << len(edges) - 1) - 1 and not self._ends:

@@ -1,7 +1,7 @@
-"""The index on the device: each slot's key and stamp, in pages of one block.
+"""The index on the device: each place's tag and stamp, in sheets of one block.
 
 An entry proves nothing, and may be torn, old or missing: the reader checks its stamp and the
-slot's bytes against the map. So pages are saved at leisure, and those that have only lost entries
+place's bytes against the map. So sheets are saved at leisure, and those that have only lost entries
 wait for a clean stop.
 """
 
@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ftl.cache.format import HEAD_BYTES, PAGE_SLOTS, Plan
+from ftl.cache.format import HEAD_BYTES, SHEET_PLACES, Plan
 from ftl.cache.index import UNSTAMPED, Index
 from ftl.core.arrays import Numbers, runs
 from ftl.core.units import BLOCK_BYTES
@@ -21,7 +21,7 @@ from ftl.map.leaf import STAMP, STEP_LEAVES
 
 _LOADED_AT_ONCE = 128
 _SAVED_AT_ONCE = 32
-_IN_PAGE = np.arange(PAGE_SLOTS)
+_IN_SHEET = np.arange(SHEET_PLACES)
 SAVED, SHRUNK, GROWN = range(3)
 
 #: Byte offsets on the cache device, and what to write there.
@@ -42,64 +42,64 @@ class Directory:
         self._index = index
         self._in_memory = np.frombuffer(index.in_memory, bool)
         self._volume = volume
-        self._states = np.full(plan.pages, SAVED, np.uint8)
+        self._states = np.full(plan.sheets, SAVED, np.uint8)
 
     def load(self, device: Device) -> None:
         """Waits for I/O. Fills the empty index."""
         areas = self._plan.areas
-        for page in range(0, self._plan.pages, _LOADED_AT_ONCE):
-            buffer = bytearray(min(_LOADED_AT_ONCE, self._plan.pages - page) * BLOCK_BYTES)
-            device.read(HEAD_BYTES + page * BLOCK_BYTES, [buffer])
-            keys, stamps = np.frombuffer(buffer, "<u4").reshape(-1, 2).T
-            slots = np.arange(len(keys)) + page * PAGE_SLOTS
-            valid = (keys > 0) & (keys <= self._volume.blocks)
-            valid &= (slots >= areas[0].first_slot) & (slots < areas[-1].end_slot)
-            self._adopt(slots[valid], keys[valid].astype(np.int64), stamps[valid].astype(np.int64))
+        for sheet in range(0, self._plan.sheets, _LOADED_AT_ONCE):
+            buffer = bytearray(min(_LOADED_AT_ONCE, self._plan.sheets - sheet) * BLOCK_BYTES)
+            device.read(HEAD_BYTES + sheet * BLOCK_BYTES, [buffer])
+            tags, stamps = np.frombuffer(buffer, "<u4").reshape(-1, 2).T
+            places = np.arange(len(tags)) + sheet * SHEET_PLACES
+            valid = (tags > 0) & (tags <= self._volume.blocks)
+            valid &= (places >= areas[0].first_place) & (places < areas[-1].end_place)
+            self._adopt(places[valid], tags[valid].astype(np.int64), stamps[valid].astype(np.int64))
 
-    def shrink(self, slots: Numbers) -> None:
-        pages = slots // PAGE_SLOTS
-        self._states[pages] = np.maximum(self._states[pages], SHRUNK)
+    def shrink(self, places: Numbers) -> None:
+        sheets = places // SHEET_PLACES
+        self._states[sheets] = np.maximum(self._states[sheets], SHRUNK)
 
-    def grow(self, first_slot: int, end_slot: int) -> None:
-        self._states[first_slot // PAGE_SLOTS : (end_slot - 1) // PAGE_SLOTS + 1] = GROWN
+    def grow(self, first_place: int, end_place: int) -> None:
+        self._states[first_place // SHEET_PLACES : (end_place - 1) // SHEET_PLACES + 1] = GROWN
 
     def changes(self, least_state: int) -> Iterator[Writes]:
-        """One pass over the changed pages, in steps. The write buffer must be empty at each."""
+        """One pass over the changed sheets, in steps. The write buffer must be empty at each."""
         changed = np.flatnonzero(self._states >= least_state)
         for start in range(0, len(changed), _SAVED_AT_ONCE):
             yield self._encode(changed[start : start + _SAVED_AT_ONCE])
 
-    def _adopt(self, slots: Numbers, keys: Numbers, stamps: Numbers) -> None:
-        """Of several slots for one block, the one with the highest stamp stays."""
+    def _adopt(self, places: Numbers, tags: Numbers, stamps: Numbers) -> None:
+        """Of several places for one block, the one with the highest stamp stays."""
         index = self._index
-        order = (keys.astype(np.uint64) << np.uint64(32) | stamps.astype(np.uint64)).argsort()
-        order = order[np.diff(keys[order], append=0) != 0]
-        rivals = index.slots_of(keys[order] - 1)
+        order = (tags.astype(np.uint64) << np.uint64(32) | stamps.astype(np.uint64)).argsort()
+        order = order[np.diff(tags[order], append=0) != 0]
+        rivals = index.places_of(tags[order] - 1)
         wins = stamps[order] >= index.stamps[rivals]
-        index.keys[rivals[wins]] = 0
+        index.tags[rivals[wins]] = 0
         order = order[wins]
-        index.keys[slots[order]], index.stamps[slots[order]] = keys[order], stamps[order]
-        index.keys[index.link(slots[order])] = 0
-        self.shrink(np.concatenate([rivals[rivals > 0], slots[index.keys[slots] == 0]]))
+        index.tags[places[order]], index.stamps[places[order]] = tags[order], stamps[order]
+        index.tags[index.link(places[order])] = 0
+        self.shrink(np.concatenate([rivals[rivals > 0], places[index.tags[places] == 0]]))
 
-    def _encode(self, pages: Numbers) -> Writes:
+    def _encode(self, sheets: Numbers) -> Writes:
         index, staging = self._index, self._volume.staging
-        self._states[pages] = SAVED
-        slots = (pages[:, None] * PAGE_SLOTS + _IN_PAGE).ravel()
-        keys = index.keys[slots] * ~self._in_memory[slots]
-        unstamped = np.flatnonzero((keys > 0) & (index.stamps[slots] == UNSTAMPED))
-        blocks = keys[unstamped].astype(np.int64) - 1
+        self._states[sheets] = SAVED
+        places = (sheets[:, None] * SHEET_PLACES + _IN_SHEET).ravel()
+        tags = index.tags[places] * ~self._in_memory[places]
+        unstamped = np.flatnonzero((tags > 0) & (index.stamps[places] == UNSTAMPED))
+        blocks = tags[unstamped].astype(np.int64) - 1
         # The map does not have the stamp of a staged block yet.
         staged = staging.index.holds(blocks)
-        keys[unstamped[staged]] = 0
-        self._states[slots[unstamped[staged]] // PAGE_SLOTS] = GROWN
-        due, blocks = slots[unstamped[~staged]], blocks[~staged]
+        tags[unstamped[staged]] = 0
+        self._states[places[unstamped[staged]] // SHEET_PLACES] = GROWN
+        due, blocks = places[unstamped[~staged]], blocks[~staged]
         for start in range(0, len(due), STEP_LEAVES):
             step = slice(start, start + STEP_LEAVES)
             index.stamps[due[step]] = self._volume.block_map.get(blocks[step])[:, STAMP]
-        entries = np.column_stack([keys, index.stamps[slots] * (keys > 0)]).astype("<u4")
-        rows = entries.reshape(len(pages), -1)
+        entries = np.column_stack([tags, index.stamps[places] * (tags > 0)]).astype("<u4")
+        rows = entries.reshape(len(sheets), -1)
         return [
-            (HEAD_BYTES + int(pages[start]) * BLOCK_BYTES, rows[start:end].tobytes())
-            for start, end in runs(pages)
+            (HEAD_BYTES + int(sheets[start]) * BLOCK_BYTES, rows[start:end].tobytes())
+            for start, end in runs(sheets)
         ]

@@ -7,10 +7,10 @@ takes the blocks' old versions out of the cache before the client hears of it.
 from collections import Counter
 from typing import Any
 
+from ftl.cache.contents import Contents
 from ftl.cache.directory import Cached
 from ftl.cache.reader import CacheReader
 from ftl.cache.settings import CacheSettings
-from ftl.cache.store import Store
 from ftl.cache.streams import SequentialRuns
 from ftl.cache.write_buffer import BATCH_BLOCKS
 from ftl.core.runtime import Future, Lane
@@ -30,24 +30,26 @@ class CachingEngine(Engine):
         self.runtime = inner.runtime
         self.counters = inner.counters
         volume = Cached(inner.geometry.blocks, inner.block_map, inner.staging)
-        self._store = store = Store(device, settings, volume, inner.runtime, self._step_aside)
-        self._reader = CacheReader(inner, store, settings.sequential_bytes)
+        self._contents = contents = Contents(
+            device, settings, volume, inner.runtime, self._step_aside
+        )
+        self._reader = CacheReader(inner, contents, settings.sequential_bytes)
         self._is_long = SequentialRuns(settings.sequential_bytes).is_long
-        self._add_block = store.write_buffer.add_block
+        self._add_block = contents.write_buffer.add_block
         self._stopping = False
         inner.on_growth.append(self._follow_growth)
         # Saves a call on the hot path.
         self.try_read = self._reader.try_read  # type: ignore[method-assign]
         try:
-            store.load()
+            contents.load()
         except OSError as error:
-            store.fail("its directory could not be read", error)
+            contents.fail("its directory could not be read", error)
 
     def try_read(self, offset: int, length: int) -> bytearray | None:
         return self._reader.try_read(offset, length)
 
     def read(self, offset: int, length: int) -> Future[bytearray]:
-        if self._store.failure or self._stopping:
+        if self._contents.failure or self._stopping:
             return self.inner.read(offset, length)
         return self.runtime.spawn(self._reader.read(offset, length))
 
@@ -65,11 +67,11 @@ class CachingEngine(Engine):
         elif len(data) == BLOCK_BYTES:
             self._add_block(offset >> BLOCK_SHIFT, data)
         else:
-            self._store.write_buffer.add(offset >> BLOCK_SHIFT, data, len(data) >> BLOCK_SHIFT)
+            self._contents.write_buffer.add(offset >> BLOCK_SHIFT, data, len(data) >> BLOCK_SHIFT)
         return True
 
     def write(self, offset: int, data: Buffer) -> Future[None]:
-        if self._store.failure:
+        if self._contents.failure:
             return self.inner.write(offset, data)
         return self.runtime.spawn(self._write(offset, memoryview(data)))
 
@@ -78,10 +80,10 @@ class CachingEngine(Engine):
 
     def flush(self) -> Future[None]:
         flushed = self.inner.flush()
-        if len(self._store.write_buffer.rows) >= BATCH_BLOCKS // 4:
+        if len(self._contents.write_buffer.rows) >= BATCH_BLOCKS // 4:
             # Better now, while the client waits for the slow device, than amid its next writes.
             turn = self.runtime.run(Lane.CACHE_WRITE, lambda: None)
-            turn.when_done(lambda _: self._store.write_buffer.drain())
+            turn.when_done(lambda _: self._contents.write_buffer.drain())
         return flushed
 
     def extents(self, offset: int, length: int) -> list[Extent]:
@@ -89,10 +91,10 @@ class CachingEngine(Engine):
 
     def tick(self) -> None:
         self.inner.tick()
-        if not self._store.failure:
+        if not self._contents.failure:
             self._reader.fetcher.tick()
-        if not (self._store.failure or self._stopping):
-            self._store.tick()
+        if not (self._contents.failure or self._stopping):
+            self._contents.tick()
 
     def stop(self) -> Future[None]:
         return self.runtime.spawn(self._stop())
@@ -108,25 +110,25 @@ class CachingEngine(Engine):
 
     def figures(self) -> dict[str, Any]:
         """The cache's own, since this start: totals, and the same by section."""
-        store = self._store
-        sections = {section.name: section.figures() for section in store.sections}
+        contents = self._contents
+        sections = {section.name: section.figures() for section in contents.sections}
         totals: dict[str, Any] = Counter()
         for figures in sections.values():
             totals.update(figures)
         for figures in (totals, *sections.values()):
             if figures["written_bytes"]:
                 figures["extent_fill"] = figures["filled_bytes"] / figures["written_bytes"]
-        if flash := store.device.counters().get("nand"):
+        if flash := contents.device.counters().get("nand"):
             totals["erases"] = flash["erases"]
             totals["write_amplification"] = flash["write_amplification"]
         return {
             **totals,
             "misses": self._reader.misses,
-            "bypassed_blocks": store.bypassed_blocks,
-            "skipped_blocks": store.skipped_blocks,
+            "bypassed_blocks": contents.bypassed_blocks,
+            "skipped_blocks": contents.skipped_blocks,
             "rejected_blocks": self._reader.rejected_blocks,
-            "errors": store.errors,
-            "failure": store.failure,
+            "errors": contents.errors,
+            "failure": contents.failure,
             "sections": sections,
         }
 
@@ -148,7 +150,7 @@ class CachingEngine(Engine):
         first, last = divide_up(offset, BLOCK_BYTES), end >> BLOCK_SHIFT
         if first < last:
             whole = data[(first << BLOCK_SHIFT) - offset : (last << BLOCK_SHIFT) - offset]
-            self._store.write_buffer.add(first, whole, last - first)
+            self._contents.write_buffer.add(first, whole, last - first)
 
     async def _zero(self, offset: int, length: int, allocate: bool) -> None:
         try:
@@ -160,23 +162,23 @@ class CachingEngine(Engine):
         self._stopping = True
         # The volume first, so that a cache device that hangs puts no data at risk.
         await self.inner.stop()
-        await self._store.stop()
+        await self._contents.stop()
 
     def _follow_growth(self, geometry: Geometry) -> None:
         self.size_bytes = geometry.size_bytes
 
     def _bypass(self, offset: int, length: int) -> None:
-        self._store.bypassed_blocks += divide_up(length, BLOCK_BYTES)
+        self._contents.bypassed_blocks += divide_up(length, BLOCK_BYTES)
         self._drop(offset, length)
 
     def _drop(self, offset: int, length: int) -> None:
         first, end = offset >> BLOCK_SHIFT, divide_up(offset + length, BLOCK_BYTES)
-        store = self._store
+        contents = self._contents
         if end - first <= BATCH_BLOCKS:
-            store.write_buffer.drop(first, end)
-        elif not store.failure:
-            store.write_buffer.drain()
-            store.forget(store.index.slots_in(first, end))
+            contents.write_buffer.drop(first, end)
+        elif not contents.failure:
+            contents.write_buffer.drain()
+            contents.forget(contents.index.places_in(first, end))
 
     def _step_aside(self) -> None:
         self.try_read = self.inner.try_read  # type: ignore[method-assign]

@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from ftl.cache.store import Store
+from ftl.cache.contents import Contents
 from ftl.core.runtime import Future, Lane, Runtime
 from ftl.core.units import BLOCK_SHIFT
 from ftl.engine.read_batches import ReadBatcher, Result
@@ -19,39 +19,39 @@ log = logging.getLogger(__name__)
 STALL_SECONDS = 10.0
 MOST_FAILED_READS = 8
 
-#: Runs of slots: the first of each, and how many.
-SlotRuns = list[tuple[int, int]]
+#: Runs of places: the first of each, and how many.
+PlaceRuns = list[tuple[int, int]]
 _Outcome = Future[bytearray | None]
 
 
 class Fetcher:
-    def __init__(self, store: Store, runtime: Runtime) -> None:
-        self._store = store
+    def __init__(self, contents: Contents, runtime: Runtime) -> None:
+        self._contents = contents
         self._runtime = runtime
         #: When each unanswered read began, oldest first.
         self._waiting: dict[_Outcome, float] = {}
-        self._batcher = ReadBatcher(store.device, runtime, Lane.CACHE_READ)
+        self._batcher = ReadBatcher(contents.device, runtime, Lane.CACHE_READ)
         self._failed_reads = 0
 
-    def read(self, pieces: SlotRuns) -> _Outcome:
+    def read(self, pieces: PlaceRuns) -> _Outcome:
         """The pieces' bytes, one after the other."""
         outcome: _Outcome = Future(self._runtime)
         self._waiting[outcome] = self._runtime.now()
-        ranges = [(slot << BLOCK_SHIFT, count << BLOCK_SHIFT) for slot, count in pieces]
+        ranges = [(place << BLOCK_SHIFT, count << BLOCK_SHIFT) for place, count in pieces]
         self._batcher.read(ranges, partial(self._finish, outcome, pieces))
         return outcome
 
     def tick(self) -> None:
         oldest = next(iter(self._waiting.values()), None)
         if oldest is not None and self._runtime.now() - oldest > STALL_SECONDS:
-            self._store.fail(f"a read has taken more than {STALL_SECONDS:.0f} s")
+            self._contents.fail(f"a read has taken more than {STALL_SECONDS:.0f} s")
 
     def abandon(self) -> None:
         waiting, self._waiting = self._waiting, {}
         for outcome in waiting:
             outcome.resolve(None)
 
-    def _finish(self, outcome: _Outcome, pieces: SlotRuns, result: Result) -> None:
+    def _finish(self, outcome: _Outcome, pieces: PlaceRuns, result: Result) -> None:
         if self._waiting.pop(outcome, None) is None:
             return
         if isinstance(result, Exception):
@@ -61,14 +61,14 @@ class Fetcher:
             self._failed_reads = 0
             outcome.resolve(result)
 
-    def _note_failure(self, pieces: SlotRuns, error: Exception) -> None:
-        store = self._store
+    def _note_failure(self, pieces: PlaceRuns, error: Exception) -> None:
+        contents = self._contents
         self._failed_reads += 1
         if self._failed_reads == MOST_FAILED_READS:
-            store.fail("reads keep failing", error)
+            contents.fail("reads keep failing", error)
             return
-        if not store.errors:
+        if not contents.errors:
             log.warning("a read of the cache failed, and went to the volume: %s", error)
-        store.errors += 1
-        slots = np.concatenate([np.arange(slot, slot + count) for slot, count in pieces])
-        store.forget(slots[store.index.keys[slots] > 0])
+        contents.errors += 1
+        places = np.concatenate([np.arange(place, place + count) for place, count in pieces])
+        contents.forget(places[contents.index.tags[places] > 0])

@@ -1,4 +1,4 @@
-"""Where things lie on the cache device, and the header that marks it as one volume's cache.
+"""Where things lie on the cache device, and the header that identifies it as one volume's cache.
 
 The header is written once. A target is written again only while both copies, and the blank blocks
 after the first, are intact: whatever formats a disk changes one of them.
@@ -20,7 +20,7 @@ MAGIC = b"NBDCACHE"
 VERSION = 1
 HEAD_BYTES = 128 * KIB
 #: Directory entries in one block.
-PAGE_SLOTS = BLOCK_BYTES // 8
+SHEET_PLACES = BLOCK_BYTES // 8
 _HEADER = struct.Struct("<8s16sQII")
 _SECTION = struct.Struct("<III")
 _DIGEST_BYTES = 8
@@ -28,15 +28,15 @@ _LEAST_EXTENTS = 2
 
 
 class Area(NamedTuple):
-    """A section's place."""
+    """Where a section lies."""
 
-    first_slot: int
+    first_place: int
     extent_blocks: int
     extents: int
 
     @property
-    def end_slot(self) -> int:
-        return self.first_slot + self.extent_blocks * self.extents
+    def end_place(self) -> int:
+        return self.first_place + self.extent_blocks * self.extents
 
 
 @dataclass(frozen=True)
@@ -49,8 +49,8 @@ class Plan:
         """Sections start and end on erase blocks, so no extent straddles one needlessly."""
         largest = settings.sections[-1].extent_bytes
         unit = math.lcm(largest, erase_block_bytes, settings.erase_block_bytes)
-        pages = divide_up(settings.size_bytes // BLOCK_BYTES, PAGE_SLOTS)
-        start = round_up(HEAD_BYTES + pages * BLOCK_BYTES, unit)
+        sheets = divide_up(settings.size_bytes // BLOCK_BYTES, SHEET_PLACES)
+        start = round_up(HEAD_BYTES + sheets * BLOCK_BYTES, unit)
         units = (settings.size_bytes - BLOCK_BYTES - start) // unit
         counts = [int(units * share + 1e-6) for share in settings.shares()]
         counts[-1] += units - sum(counts)
@@ -68,8 +68,8 @@ class Plan:
         return cls(settings.size_bytes, tuple(areas))
 
     @property
-    def pages(self) -> int:
-        return divide_up(self.areas[-1].end_slot, PAGE_SLOTS)
+    def sheets(self) -> int:
+        return divide_up(self.areas[-1].end_place, SHEET_PLACES)
 
     def header(self, volume_id: bytes) -> bytes:
         body = _HEADER.pack(MAGIC, volume_id, self.size_bytes, VERSION, len(self.areas))
@@ -79,9 +79,9 @@ class Plan:
 
 
 def format_cache(device: Device, plan: Plan, volume_id: bytes) -> None:
-    """Waits for I/O. Makes an empty cache, whatever the device held."""
+    """Waits for I/O. Makes an empty cache, whatever the device had."""
     blank, header = bytes(BLOCK_BYTES), plan.header(volume_id)
-    device.write(0, [header, *[blank] * (HEAD_BYTES // BLOCK_BYTES - 1 + plan.pages)])
+    device.write(0, [header, *[blank] * (HEAD_BYTES // BLOCK_BYTES - 1 + plan.sheets)])
     device.write(plan.size_bytes - BLOCK_BYTES, [header])
     device.sync()
 

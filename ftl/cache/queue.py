@@ -1,7 +1,7 @@
 """The multilevel circular queue that chooses which of a section's extents to evict.
 
 Victims come from the bottom level, oldest first. Once that is empty the ring turns, and every
-level sinks by one. A hit only marks its block; the extent moves up when it would be the victim,
+level sinks by one. A hit only flags its block; the extent moves up when it would be the victim,
 and the more of it was read, the higher. So one hot block cannot pin a large extent: it is evicted,
 and its next miss packs it with other blocks in demand.
 """

@@ -129,7 +129,7 @@ class CacheSettings:
     def from_json(cls, fields: dict[str, Any]) -> Self:
         """Raises `TypeError` or `KeyError` for what `to_json` would not have given."""
         for group in (fields, *fields["sections"], *fields["rules"]):
-            if any(key.endswith("_bytes") and isinstance(group[key], float) for key in group):
+            if any(name.endswith("_bytes") and isinstance(group[name], float) for name in group):
                 raise TypeError("a size is not a whole number")
         nested: dict[str, Any] = {
             "sections": tuple(SectionShape(**shape) for shape in fields["sections"]),

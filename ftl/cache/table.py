@@ -1,6 +1,6 @@
 """The in-memory extent table: a section's open extents, as in the paper's Algorithm 2.
 
-Each entry lists the extents whose largest hole starts in one part, the largest hole first.
+Each entry lists the extents whose largest gap starts in one part, the largest gap first.
 """
 
 from bisect import insort
@@ -15,13 +15,13 @@ from ftl.cache.bitmap import Bitmap
 @dataclass(slots=True, eq=False)
 class OpenExtent:
     number: int
-    first_slot: int
+    first_place: int
     #: A row for each block.
     payloads: NDArray[np.uint8]
     bitmap: Bitmap
     opened_at: float
-    hole_start: int = 0
-    hole_blocks: int = 0
+    gap_start: int = 0
+    gap_blocks: int = 0
 
 
 class ExtentTable:
@@ -31,18 +31,18 @@ class ExtentTable:
         self.extents: dict[OpenExtent, int] = {}
 
     def select(self, blocks: int) -> OpenExtent | None:
-        """Of the entries' first extents, the oldest with a hole for this many blocks."""
-        heads = (entry[0] for entry in self._entries.values() if entry[0].hole_blocks >= blocks)
+        """Of the entries' first extents, the oldest with a gap for this many blocks."""
+        heads = (entry[0] for entry in self._entries.values() if entry[0].gap_blocks >= blocks)
         return min(heads, key=lambda extent: extent.opened_at, default=None)
 
     def move(self, extent: OpenExtent) -> bool:
         """File an extent anew after its bitmap has changed. False if it is full, and has left."""
         self.remove(extent)
-        extent.hole_start, extent.hole_blocks = extent.bitmap.largest_hole()
-        if extent.hole_blocks:
-            self.extents[extent] = part = extent.bitmap.part_at(extent.hole_start)
-            insort(self._entries.setdefault(part, []), extent, key=lambda each: -each.hole_blocks)
-        return extent.hole_blocks > 0
+        extent.gap_start, extent.gap_blocks = extent.bitmap.largest_gap()
+        if extent.gap_blocks:
+            self.extents[extent] = part = extent.bitmap.part_at(extent.gap_start)
+            insort(self._entries.setdefault(part, []), extent, key=lambda each: -each.gap_blocks)
+        return extent.gap_blocks > 0
 
     def remove(self, extent: OpenExtent) -> None:
         if (part := self.extents.pop(extent, None)) is not None:

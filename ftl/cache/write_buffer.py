@@ -1,6 +1,6 @@
 """Gathers written and promoted blocks, so that a request costs one copy and the rest is batched.
 
-While a block is here, whatever the store holds for it is outdated.
+While a block is here, whatever the cache has for it is outdated.
 """
 
 from collections.abc import Callable

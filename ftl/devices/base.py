@@ -118,7 +118,7 @@ class Device(Source):
         raise VolumeError("this kind of device cannot grow")
 
     def finish(self) -> None:
-        """The volume has stopped cleanly: hand over whatever is still held back."""
+        """The volume has stopped cleanly: hand over whatever is still kept back."""
 
     @abstractmethod
     def close(self) -> None:

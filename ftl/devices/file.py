@@ -112,7 +112,7 @@ class FileDevice(Device):
             os.ftruncate(self._descriptor, size_bytes)
         allocated = (os.fstat(self._descriptor).st_blocks - old.st_blocks) * 512
         if not old.st_size or 0 < growth < 2 * allocated:
-            # vfat and exFAT have no holes: they have written the new part, and would do so again.
+            # vfat and exFAT are never sparse: they wrote the new part, and would do so again.
             descriptors.write_zeroes(self._descriptor, 0, old.st_size)
         else:
             os.ftruncate(self._descriptor, 0)
@@ -178,7 +178,7 @@ class FileDevice(Device):
         self._runs.append((offset, len(buffers) * BLOCK_BYTES))
 
     def prepare(self, offset: int, length: int) -> int:
-        """Fill a hole with zeroes, so that the syncs to come have no allocation to record."""
+        """Fill a sparse range with zeroes, so that later syncs have no allocation to record."""
         if self.is_block_device or not hasattr(os, "SEEK_HOLE"):
             return 0
         try:
@@ -242,7 +242,7 @@ class FileDevice(Device):
             on_failure.pop_all()
 
     def _holds_data(self, offset: int, length: int) -> bool:
-        """Punching a hole again would still write to the host's journal."""
+        """Punching a range out again would still write to the host's journal."""
         seek = getattr(os, "SEEK_DATA", os.SEEK_SET)
         return os.lseek(self._descriptor, offset, seek) < offset + length
 
@@ -262,7 +262,7 @@ class FileDevice(Device):
         try:
             os.fdatasync(self._descriptor)
         except OSError:
-            # Linux keeps the pages it failed to write, marked clean. A restart must not take
+            # Linux keeps the pages it failed to write, as if clean. A restart must not take
             # them for what the disk holds.
             self._advise(0, 0, "POSIX_FADV_DONTNEED")
             raise

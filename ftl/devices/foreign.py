@@ -26,7 +26,7 @@ _SIGNATURES = [
 
 
 def _ends(device: FileDevice) -> list[tuple[int, int]]:
-    """The offset and length of the two places where formats leave their marks."""
+    """The offset and length of the two places where formats leave their signatures."""
     length = min(MIB, device.size_bytes)
     return [(0, length), (device.size_bytes - length, length)]
 

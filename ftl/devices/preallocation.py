@@ -1,8 +1,8 @@
 """Gives a data file, or its new part, a place on the disk, so that syncs write only the log.
 
-A sync into a hole, or into space that was only allocated, also commits the host's journal. That is
-a write elsewhere on the card for each flush, which can cost more than the flush itself. Writing
-the file once spares that, and allocating it at once lets its segments lie on erase blocks.
+A sync into a sparse range, or into space that was only allocated, also commits the host's journal.
+That is a write elsewhere on the card for each flush, which can cost more than the flush itself.
+Writing the file once spares that, and allocating it at once lets its segments lie on erase blocks.
 """
 
 import fcntl

@@ -1,4 +1,4 @@
-"""Room on the host's disk, held past the end of a file for when that disk is full.
+"""Room on the host's disk, kept past the end of a file for when that disk is full.
 
 Freeing space takes space: a trim or a deletion must be recorded, after every write that has been
 acknowledged. Room past a file's end has no name, is left out of copies, and goes with the file.
@@ -23,7 +23,7 @@ _LEAST_STEP_BYTES = 64 * KIB
 class Reserve:
     def __init__(self, descriptor: int, needs: Callable[[], tuple[int, int]]) -> None:
         """The descriptor stays the caller's, and is open for writing. `needs` says how many bytes
-        must be held now, and how many to take when fewer are."""
+        must be kept now, and how many to take when fewer are."""
         self._descriptor = descriptor
         self._needs = needs
         #: Giving room up cuts the file where it ends, so its size must not change meanwhile.
@@ -37,7 +37,7 @@ class Reserve:
             self._find()
 
     @property
-    def held_bytes(self) -> int:
+    def kept_bytes(self) -> int:
         return max(0, self._end - self.file_bytes)
 
     def keep(self) -> None:
@@ -46,12 +46,12 @@ class Reserve:
         with self._lock, suppress(OSError):
             if self._is_possible and not self._is_suspended:
                 needed_bytes, wanted_bytes = self._needs()
-                if self.held_bytes < needed_bytes:
+                if self.kept_bytes < needed_bytes:
                     self._refill(wanted_bytes)
-                elif self.held_bytes > 2 * wanted_bytes:
+                elif self.kept_bytes > 2 * wanted_bytes:
                     self._give_up()
                     self._take(wanted_bytes)
-                self.is_short = 0 < self.held_bytes < needed_bytes
+                self.is_short = 0 < self.kept_bytes < needed_bytes
 
     def write(self, work: Callable[[], None], *, lengthens: bool = False) -> None:
         """Do a write that may be repeated, drawing on the reserve if there is no other room."""
@@ -59,7 +59,7 @@ class Reserve:
             try:
                 work()
             except OSError as error:
-                if error.errno not in NO_ROOM or not self.held_bytes:
+                if error.errno not in NO_ROOM or not self.kept_bytes:
                     raise
                 self._draw_for(work)
             finally:
@@ -71,44 +71,44 @@ class Reserve:
     def suspended(self) -> Iterator[None]:
         """While the file's size is changed by other means, which may take long."""
         with self._lock:
-            held_bytes = self._give_up()
+            kept_bytes = self._give_up()
             self._is_suspended = True
         try:
             yield
         finally:
             with self._lock:
                 self._is_suspended = False
-                self._take_back(held_bytes)
+                self._take_back(kept_bytes)
 
     def _draw_for(self, work: Callable[[], None]) -> None:
         # ext4 gives up such room only as a whole. What is left is taken back before others see it.
-        held_bytes = self._give_up()
+        kept_bytes = self._give_up()
         try:
             work()
         finally:
-            self._take_back(held_bytes)
+            self._take_back(kept_bytes)
 
-    def _take_back(self, held_bytes: int) -> None:
+    def _take_back(self, kept_bytes: int) -> None:
         self.file_bytes = self._end = os.fstat(self._descriptor).st_size
-        self._take(held_bytes)
+        self._take(kept_bytes)
         self.keep()
 
     def _refill(self, wanted_bytes: int) -> None:
-        if self.held_bytes:
+        if self.kept_bytes:
             self._take(wanted_bytes)
             return
         disk = os.fstatvfs(self._descriptor)
         if disk.f_bavail * disk.f_frsize >= wanted_bytes + MIB:
             self._take(wanted_bytes)
             # A quota does not show in the free space.
-            if self._is_possible and self.held_bytes < wanted_bytes:
+            if self._is_possible and self.kept_bytes < wanted_bytes:
                 self._give_up()
 
     def _take(self, wanted_bytes: int) -> None:
         """As much of it as there is. XFS and btrfs allocate a range whole or not at all."""
         self._end = max(self._end, self.file_bytes)
         step = wanted_bytes
-        while (step := min(step, wanted_bytes - self.held_bytes)) > 0:
+        while (step := min(step, wanted_bytes - self.kept_bytes)) > 0:
             try:
                 fallocate(self._descriptor, KEEP_SIZE, self._end, step)
                 self._end += step
@@ -120,11 +120,11 @@ class Reserve:
                 step = max(_LEAST_STEP_BYTES, 1 << (step - 1).bit_length() - 1)
 
     def _give_up(self) -> int:
-        """Returns what was held."""
-        held_bytes = self.held_bytes
+        """Returns what was kept."""
+        kept_bytes = self.kept_bytes
         self.file_bytes = self._end = os.fstat(self._descriptor).st_size
         os.ftruncate(self._descriptor, self.file_bytes)
-        return held_bytes
+        return kept_bytes
 
     def _find(self) -> None:
         """What an earlier run has left."""

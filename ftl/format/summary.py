@@ -29,7 +29,17 @@ def _used_bytes(count: int, flags: int) -> int:
     return _ENTRIES_AT + each * count
 
 
-def without_frames(block: Buffer) -> bytes:
+def excerpts_of(volume_id: bytes, segment: memoryview) -> dict[int, bytes]:
+    """A segment's summaries by block, cut short. No other block may start with the volume's id."""
+    starts = np.frombuffer(segment, np.uint8).reshape(-1, BLOCK_BYTES)[:, : len(volume_id)]
+    blocks = np.flatnonzero((starts == np.frombuffer(volume_id, np.uint8)).all(1)).tolist()
+    return {
+        block: _without_frames(segment[block * BLOCK_BYTES : (block + 1) * BLOCK_BYTES])
+        for block in blocks
+    }
+
+
+def _without_frames(block: Buffer) -> bytes:
     """All that `Summary.decode` needs of a summary's block, but for zeroes at its end."""
     *_, count, _, _, flags = _FIELDS.unpack_from(block, _PREFIX.size)
     end = _used_bytes(count, flags) if flags & _PACKED else BLOCK_BYTES

@@ -97,7 +97,7 @@ def set_cache(
 
     With `make`, a remembered target that is missing or blank becomes an empty cache again.
     """
-    with directory.locked(), ExitStack() as held:
+    with directory.locked(), ExitStack() as opened:
         manifest, old = directory.read_manifest(), _read_if_sound(directory)
         directory.refuse_shared(manifest.data)
         refuse_shared(directory, record)
@@ -105,7 +105,7 @@ def set_cache(
         path, settings = record.path(directory), record.settings
         if (data_path := directory.data_path(manifest.data)).is_block_device():
             # The kernel then refuses any other block device that overlaps it.
-            held.enter_context(closing(FileDevice(data_path, read_only=True)))
+            opened.enter_context(closing(FileDevice(data_path, read_only=True)))
         same_place = old is not None and same_file(old.path(directory), path)
         if old and same_place and _shape(old.settings) == _shape(settings):
             # If this fails, opening the volume says why.
@@ -132,7 +132,7 @@ def drop_cache(directory: VolumeDirectory) -> None:
 
 
 def describe_at_rest(directory: VolumeDirectory) -> dict[str, Any]:
-    """The keys that `OpenCache.figures` always has, without a look at the target."""
+    """The fields that `OpenCache.figures` always has, without a look at the target."""
     facts: dict[str, Any] = {"path": None, "size_bytes": None, "failure": None, "sections": {}}
     try:
         if record := read_record(directory):

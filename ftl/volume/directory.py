@@ -121,13 +121,13 @@ class VolumeDirectory:
             descriptor = os.open(self.path, os.O_RDONLY | os.O_DIRECTORY)
         except OSError as error:
             raise VolumeError(f"there is no volume at {self.path}: {error.strerror}") from None
-        with ExitStack() as held:
-            held.callback(os.close, descriptor)
+        with ExitStack() as opened:
+            opened.callback(os.close, descriptor)
             self._admit_metadata()
             try:
                 # No directory can be opened for writing, so a file in it may have to stand in.
                 if not descriptors.lock(descriptor) and os.access(self.staging_path, os.W_OK):
-                    descriptors.lock(held.enter_context(self.staging_path.open("r+b")).fileno())
+                    descriptors.lock(opened.enter_context(self.staging_path.open("r+b")).fileno())
             except BlockingIOError:
                 raise InUseError(f"the volume {self.path} is in use by another process") from None
             except OSError as error:

@@ -32,12 +32,12 @@ class Claim:
         self._directory = VolumeDirectory(path.absolute())
         self._data = data
         self._before = _descriptors()
-        self._held: dict[int, Identity] | None = None
+        self._found: dict[int, Identity] | None = None
         _claims.add(self)
 
     def settle(self) -> None:
         """Every file is open. From now on it does not matter if one is renamed."""
-        self._held = self._find()
+        self._found = self._find()
 
     def release(self) -> None:
         _claims.discard(self)
@@ -45,7 +45,7 @@ class Claim:
     def disown(self) -> None:
         # Collecting the engine would run its clean-up, on files that the parent is using.
         ctypes.pythonapi.Py_IncRef(ctypes.py_object(self._owner))
-        for descriptor, identity in (self._find() if self._held is None else self._held).items():
+        for descriptor, identity in (self._find() if self._found is None else self._found).items():
             if _identity(descriptor) == identity:
                 # The number stays taken, so that no other file gets it.
                 os.close(descriptor)

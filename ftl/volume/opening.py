@@ -119,7 +119,7 @@ class OpenVolume:
             if not read_only:
                 directory.settle(self.manifest)
             if self._remote and checking:
-                self._remote.read_summaries_ahead()
+                self._remote.read_excerpts_ahead()
             elif self._remote:
                 self._remote.serve(None if read_only else s3.interval_seconds)
             self._resources = resources.pop_all()

@@ -4,6 +4,7 @@ import dataclasses
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing, suppress
+from functools import partial
 from pathlib import Path
 
 from ftl.core.errors import DamageError, VolumeError
@@ -11,20 +12,20 @@ from ftl.core.extras import install_hint
 from ftl.core.units import MIB
 from ftl.devices.s3 import ownership
 from ftl.devices.s3.bucket import Bucket
-from ftl.devices.s3.catalog import Catalog
 from ftl.devices.s3.cipher import PLAIN
 from ftl.devices.s3.device import S3Device
 from ftl.devices.s3.fetcher import Fetcher
+from ftl.devices.s3.inventory import Inventory
 from ftl.devices.s3.key_file import KeyFile, refuse_for_local_data
-from ftl.devices.s3.probe import try_store
+from ftl.devices.s3.probe import try_service
 from ftl.devices.s3.root import Root, encryption, read_root
+from ftl.devices.s3.service import ConflictError
 from ftl.devices.s3.settings import FETCHES_AHEAD, Location, S3Settings
 from ftl.devices.s3.spool import Spool
-from ftl.devices.s3.store import ConflictError
 from ftl.devices.watch import Watch
 from ftl.engine import lineage
 from ftl.format.geometry import Geometry
-from ftl.format.summary import without_frames
+from ftl.format.summary import excerpts_of
 from ftl.format.superblock import Superblocks
 from ftl.volume import spools
 from ftl.volume.create_options import CreateOptions
@@ -37,9 +38,9 @@ from wal.store import CorruptError
 _SEGMENT_CHOICES = (4 * MIB, 2 * MIB, MIB)
 _LEAST_SPARE_SEGMENTS = 24
 #: Room for every open segment and both superblocks, and a few to upload.
-_LEAST_SLOTS = 24
+_LEAST_PLACES = 24
 #: Creating and recovering write little but superblocks.
-FEW_SLOTS = 4
+FEW_PLACES = 4
 #: Each upload holds its segment in memory.
 _MOST_UPLOADING_BYTES = 256 * MIB
 
@@ -81,11 +82,11 @@ def create_device(
             if is_first := not directory.spool_path.exists():
                 on_failure.callback(directory.spool_path.unlink, missing_ok=True)
                 spools.install(directory)
-            catalog = ownership.found(bucket, spool, root, condition)
+            inventory = ownership.found(bucket, spool, root, condition)
             if not is_first:
                 spools.install(directory)
-        device = device_on(bucket, catalog, spool, settings)
-        device.make_writable(FEW_SLOTS)
+        device = device_on(bucket, inventory, spool, settings)
+        device.make_writable(FEW_PLACES)
         on_failure.pop_all()
     return device
 
@@ -104,21 +105,21 @@ def open_device(
         spool = spools.existing(directory, read_only=read_only, watch=watch)
         on_failure.callback(spool.close)
         bucket = on_failure.enter_context(closing(connect(location, settings)))
-        catalog = ownership.look(bucket, spool, settings.key_file)
-        device = device_on(bucket, catalog, spool, settings)
+        inventory = ownership.look(bucket, spool, settings.key_file)
+        device = device_on(bucket, inventory, spool, settings)
         on_failure.callback(device.close)
         if not read_only:
             _refuse_unfit_map(directory, device)
-            try_store(bucket, catalog.root)
-            wanted = min(settings.spool_bytes // spool.segment_bytes, catalog.root.segments)
-            device.make_writable(max(wanted, _LEAST_SLOTS))
+            try_service(bucket, inventory.root)
+            wanted = min(settings.spool_bytes // spool.segment_bytes, inventory.root.segments)
+            device.make_writable(max(wanted, _LEAST_PLACES))
             try:
-                ownership.begin_term(spool, catalog)
+                ownership.begin_term(spool, inventory)
             except ConflictError:
                 # A root that was sent before a crash may have arrived only now.
-                catalog = ownership.claim(bucket, spool, settings.key_file)
-                device = device_on(bucket, catalog, spool, settings)
-                device.make_writable(max(wanted, _LEAST_SLOTS))
+                inventory = ownership.claim(bucket, spool, settings.key_file)
+                device = device_on(bucket, inventory, spool, settings)
+                device.make_writable(max(wanted, _LEAST_PLACES))
             device.fetch_open_segments()
         on_failure.pop_all()
     return device
@@ -140,16 +141,17 @@ def change_key_file(path: Path, old: KeyFile, new: KeyFile) -> None:
 
 def connect(location: Location, settings: S3Settings) -> Bucket:
     try:
-        from ftl.devices.s3.client import BotoStore
+        from ftl.devices.s3.client import BotoService
     except ModuleNotFoundError as error:
         raise VolumeError(f"object storage needs {error.name}; {install_hint('s3')}") from None
-    return Bucket(BotoStore(location, settings), settings.timeout_seconds)
+    return Bucket(BotoService(location, settings), settings.timeout_seconds)
 
 
-def device_on(bucket: Bucket, catalog: Catalog, spool: Spool, settings: S3Settings) -> S3Device:
+def device_on(bucket: Bucket, inventory: Inventory, spool: Spool, settings: S3Settings) -> S3Device:
     threads = min(settings.uploads, max(1, _MOST_UPLOADING_BYTES // spool.segment_bytes))
-    fetcher = Fetcher(catalog, _started_pool(FETCHES_AHEAD))
-    return S3Device(bucket, catalog, spool, _started_pool(threads), fetcher, without_frames)
+    fetcher = Fetcher(inventory, _started_pool(FETCHES_AHEAD))
+    pick_excerpts = partial(excerpts_of, bytes.fromhex(spool.volume))
+    return S3Device(bucket, inventory, spool, _started_pool(threads), fetcher, pick_excerpts)
 
 
 def _started_pool(threads: int) -> ThreadPoolExecutor:

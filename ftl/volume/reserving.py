@@ -34,7 +34,7 @@ _LEAST_FOR_MAP_BYTES, _MOST_FOR_MAP_BYTES = MIB, 32 * MIB
 
 
 class ReservingFile(FileDevice):
-    """Needs no more than its holes, unless its file system never writes in place."""
+    """Needs no more than its sparse parts, unless its file system never writes in place."""
 
     def __init__(self, path: Path, geometry: Geometry, watch: Watch | None = None) -> None:
         super().__init__(path, watch=watch)
@@ -65,18 +65,18 @@ class ReservingFile(FileDevice):
 
     def keep_reserve(self) -> None:
         """Waits for I/O. What a user gives up on an ext4 that root has filled goes to root, so a
-        little is also held in place, where the log goes on."""
+        little is also kept in place, where the log goes on."""
         self.reserve.keep()
         while self._entered:
             start = self._entered.popleft() * self._segment_bytes
             end = min(start + self._segment_bytes + _RECORDS_BYTES, self.size_bytes)
-            if self._file_system == EXT4 and self._hole_bytes:
+            if self._file_system == EXT4 and self._sparse_bytes:
                 with suppress(OSError):
                     fallocate(self._descriptor, KEEP_SIZE, start, end - start)
 
     def allowance_bytes(self) -> int:
         """Of clients' writes, that use at most half of what is to spare, if each is flushed."""
-        return max(0, self.reserve.held_bytes - _RECORDS_BYTES) // 4
+        return max(0, self.reserve.kept_bytes - _RECORDS_BYTES) // 4
 
     def prepare(self, offset: int, length: int) -> int:
         self._is_optional = True
@@ -97,27 +97,27 @@ class ReservingFile(FileDevice):
 
     def _needs(self) -> tuple[int, int]:
         disk = os.fstatvfs(self._descriptor)
-        free_bytes, held_bytes = disk.f_bavail * disk.f_frsize, self.reserve.held_bytes
+        free_bytes, kept_bytes = disk.f_bavail * disk.f_frsize, self.reserve.kept_bytes
         # Whoever has trimmed wants the space back, and nothing is staged until the next write.
         rests = self.is_trimmed and free_bytes >= self.size_bytes - self._allocated_bytes
         is_tight = free_bytes < _TIGHT_BYTES and not rests
         piece_bytes = round_up(self._staging_bytes // _PIECES, BLOCK_BYTES)
         accepted_bytes = self._staging_bytes + piece_bytes if is_tight else 0
         most = _RECORDS_BYTES + min(accepted_bytes, disk.f_blocks * disk.f_frsize // _DISK_SHARE)
-        if held_bytes < min(most, self._hole_bytes):
+        if kept_bytes < min(most, self._sparse_bytes):
             self._count_allocated()
-        self.piece_bytes = piece_bytes if is_tight and self._hole_bytes else None
-        needed = round_up(min(most, self._hole_bytes), BLOCK_BYTES)
+        self.piece_bytes = piece_bytes if is_tight and self._sparse_bytes else None
+        needed = round_up(min(most, self._sparse_bytes), BLOCK_BYTES)
         return needed, needed
 
     @property
-    def _hole_bytes(self) -> int:
+    def _sparse_bytes(self) -> int:
         if self._file_system == BTRFS:
             return self.size_bytes
         return max(0, self.size_bytes - self._allocated_bytes)
 
     def _count_allocated(self) -> None:
-        self._allocated_bytes = os.fstat(self._descriptor).st_blocks * 512 - self.reserve.held_bytes
+        self._allocated_bytes = os.fstat(self._descriptor).st_blocks * 512 - self.reserve.kept_bytes
 
 
 class ReservingStore(LmdbStore):
@@ -133,7 +133,7 @@ class ReservingStore(LmdbStore):
 
     def allowance_bytes(self) -> int:
         """A block changes at most one leaf, which is less than half as large."""
-        return self.reserve.held_bytes
+        return self.reserve.kept_bytes
 
     def commit(self, commit: Commit) -> None:
         self.reserve.write(partial(super().commit, commit), lengthens=True)

@@ -13,13 +13,13 @@ from ftl.core.errors import DamageError, VolumeError
 from ftl.devices.base import Device
 from ftl.devices.s3 import ownership
 from ftl.devices.s3.bucket import OutageError
-from ftl.devices.s3.catalog import Catalog
+from ftl.devices.s3.inventory import Inventory
 from ftl.devices.s3.key_file import KeyFile
-from ftl.devices.s3.probe import try_store
+from ftl.devices.s3.probe import try_service
 from ftl.devices.s3.root import Root, read_root
+from ftl.devices.s3.service import ConflictError
 from ftl.devices.s3.settings import Location, S3Settings
 from ftl.devices.s3.spool import Spool
-from ftl.devices.s3.store import ConflictError
 from ftl.volume import remote, spools
 from ftl.volume.directory import VolumeDirectory
 from ftl.volume.rebuilding import Request
@@ -32,7 +32,7 @@ class Takeover:
     _directory: VolumeDirectory
     _location: Location
     _key_file: KeyFile | None
-    #: Of the volume that the directory has held so far.
+    #: Of the volume that the directory has had so far.
     _old_id: bytes | None
     #: Whether the directory may know of writes that were never uploaded.
     _is_ahead: Callable[[], bool]
@@ -56,12 +56,12 @@ class Takeover:
             spool = kept or resources.enter_context(spools.provisional(directory, root))
             resources.callback(spool.close)
             if fence_first:
-                catalog = ownership.claim(bucket, spool, key_file, takes_over=not kept)
+                inventory = ownership.claim(bucket, spool, key_file, takes_over=not kept)
             else:
-                catalog = Catalog(bucket, root, tag)
-            device = remote.device_on(bucket, catalog, spool, _SETTINGS)
+                inventory = Inventory(bucket, root, tag)
+            device = remote.device_on(bucket, inventory, spool, _SETTINGS)
             resources.callback(device.close)
-            device.read_summaries_ahead()
+            device.read_excerpts_ahead()
             losses: list[tuple[str, list[tuple[int, int]]]] = []
             is_ours = fence_first
 
@@ -72,13 +72,13 @@ class Takeover:
             def take_over() -> None:
                 nonlocal is_ours
                 if not is_ours:
-                    try_store(bucket, root)
-                    ownership.begin_term(spool, catalog)
+                    try_service(bucket, root)
+                    ownership.begin_term(spool, inventory)
                     is_ours = True
                 list_losses()
                 if not kept:
                     spools.install(directory)
-                device.make_writable(remote.FEW_SLOTS)
+                device.make_writable(remote.FEW_PLACES)
 
             trial = dataclasses.replace(
                 request,
@@ -89,7 +89,7 @@ class Takeover:
             try:
                 warnings += self._rebuild(device, trial)
             except (VolumeError, OSError) as error:
-                if is_ours or isinstance(error, OutageError) or catalog.is_current():
+                if is_ours or isinstance(error, OutageError) or inventory.is_current():
                     list_losses()
                     raise
                 # What seemed lost may only have been deleted by the server that is still running.

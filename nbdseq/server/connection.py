@@ -384,10 +384,10 @@ class Connection(asyncio.BufferedProtocol):
     def _must_wait_for_memory(self, flags: int, offset: int, length: int) -> bool:
         """A long read is held whole, so that it can still fail cleanly, and has to fit."""
         shared = self._shared
-        held_bytes = shared.stats.in_flight_bytes
-        if length <= PIECE_BYTES or not held_bytes:
+        in_flight_bytes = shared.stats.in_flight_bytes
+        if length <= PIECE_BYTES or not in_flight_bytes:
             return False
-        if held_bytes + length <= shared.limits.total_bytes:
+        if in_flight_bytes + length <= shared.limits.total_bytes:
             return False
         if self._terms.refusal(flags, CMD_READ, offset, length):
             return False

@@ -27,22 +27,22 @@ class Door:
         """Listens, for the volume's owner alone. It replaces any door of that name, so the caller
         must know that nobody is behind one. Raises `OSError` if there is no place for it."""
         remove(volume, name)
-        with ExitStack() as held:
+        with ExitStack() as resources:
             # On FAT, a directory keeps its inode's number only while it is open.
-            directory = held.enter_context(_opened(volume))
+            directory = resources.enter_context(_opened(volume))
             try:
-                self.socket, self._path = _listen(held, directory, name, kind)
+                self.socket, self._path = _listen(resources, directory, name, kind)
             except OSError as error:
                 # FUSE may have made a plain file of it.
                 _unlink(_through(directory) / name)
-                self.socket, self._path = _listen_elsewhere(held, directory, name, kind, error)
+                self.socket, self._path = _listen_elsewhere(resources, directory, name, kind, error)
             self._file = self._path.lstat()
-            held.callback(self._remove)
+            resources.callback(self._remove)
             VolumeDirectory(volume).give(self._path)
-            self._held = held.pop_all()
+            self._resources = resources.pop_all()
 
     def close(self) -> None:
-        self._held.close()
+        self._resources.close()
 
     def _remove(self) -> None:
         with suppress(OSError):
@@ -56,11 +56,11 @@ def connect(
     """A blocking socket, or None if nobody listens. `seconds` is for getting in."""
     with suppress(OSError), _opened(volume) as directory:
         for path in _places(directory, name):
-            with suppress(OSError), ExitStack() as held:
-                door = held.enter_context(_opened(path, os.O_NOFOLLOW))
+            with suppress(OSError), ExitStack() as resources:
+                door = resources.enter_context(_opened(path, os.O_NOFOLLOW))
                 if _may_lead_astray(os.fstat(door), os.fstat(directory)):
                     continue
-                ours = held.enter_context(socket.socket(socket.AF_UNIX, kind))
+                ours = resources.enter_context(socket.socket(socket.AF_UNIX, kind))
                 ours.settimeout(seconds)
                 ours.connect(str(_through(door)))
                 ours.settimeout(None)
@@ -75,18 +75,20 @@ def remove(volume: Path, name: str) -> None:
             _unlink(path)
 
 
-def _listen(held: ExitStack, directory: int, name: str, kind: int) -> tuple[socket.socket, Path]:
+def _listen(
+    resources: ExitStack, directory: int, name: str, kind: int
+) -> tuple[socket.socket, Path]:
     path = _through(directory) / name
     with socket.socket(socket.AF_UNIX, kind) as listening:
         # Linux gives the file the socket's mode, so this needs no change of the umask.
         os.fchmod(listening.fileno(), 0o600)
         listening.bind(str(path))
         listening.listen(BACKLOG)
-        return held.enter_context(listening.dup()), path
+        return resources.enter_context(listening.dup()), path
 
 
 def _listen_elsewhere(
-    held: ExitStack, directory: int, name: str, kind: int, refusal: OSError
+    resources: ExitStack, directory: int, name: str, kind: int, refusal: OSError
 ) -> tuple[socket.socket, Path]:
     # A name that could be foreseen could be taken first.
     name = _prefix(os.fstat(directory), name) + os.urandom(6).hex()
@@ -95,7 +97,7 @@ def _listen_elsewhere(
             if not annex.exists():
                 annex.mkdir(exist_ok=True)
                 annex.chmod(0o755)
-            return _listen(held, held.enter_context(_opened(annex)), name, kind)
+            return _listen(resources, resources.enter_context(_opened(annex)), name, kind)
     # The directory's own objection says most. A dead door that cannot be removed says nothing.
     code = errno.EROFS if refusal.errno == errno.EADDRINUSE else refusal.errno or errno.EINVAL
     raise OSError(code, os.strerror(code))

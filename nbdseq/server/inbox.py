@@ -13,9 +13,9 @@ from nbdseq.protocol.transmission import REQUEST
 #: The longest payload that is received whole. Longer ones go to the engine in pieces of this size.
 PIECE_BYTES = 2 * MIB
 #: Small enough for a batch to stay in the processor's cache between the socket and the engine.
-_WINDOW_BYTES = 512 * KIB
+_REACH_BYTES = 512 * KIB
 _LARGE_BYTES = 64 * KIB
-BUFFER_BYTES = _WINDOW_BYTES + PIECE_BYTES + mmap.PAGESIZE
+BUFFER_BYTES = _REACH_BYTES + PIECE_BYTES + mmap.PAGESIZE
 _SPARE_BUFFERS = 16
 
 
@@ -44,14 +44,14 @@ class Inbox:
         self.start = 0
         self.end = len(received)
         #: The next read fills from `end` to here.
-        self.limit = _WINDOW_BYTES
+        self.limit = _REACH_BYTES
 
     def expect(self, size_bytes: int) -> None:
         """Make room for `size_bytes` from `start`, which are more than have arrived."""
         if size_bytes < _LARGE_BYTES:
             if self.start:
                 self._move_to(self.buffer)
-            self.limit = _WINDOW_BYTES
+            self.limit = _REACH_BYTES
             return
         size_bytes += REQUEST.size
         few_arrived = self.end - self.start < _LARGE_BYTES // 8

@@ -25,7 +25,7 @@ SMALL_CHUNKS = {
 }
 #: Merging and rolling back take several steps, with commits between them.
 SMALL_STEPS = {"ftl.map.snapshots.STEP_LEAVES": 1, "ftl.engine.commit._CHANGES_PER_COMMIT": 16}
-SMALL_PAGES = {"ftl.format.catalog._FULL_BYTES": 200, "ftl.map.snapshots._FEW_LEAVES": 1}
+SMALL_CATALOG_BLOCKS = {"ftl.format.catalog._FULL_BYTES": 200, "ftl.map.snapshots._FEW_LEAVES": 1}
 
 
 def audit(engine):

@@ -13,8 +13,8 @@ from tests.crash.inside import (
     ALL_SCATTERED,
     KEEP_LITTLE,
     LOW_LIMITS,
+    SMALL_CATALOG_BLOCKS,
     SMALL_CHUNKS,
-    SMALL_PAGES,
     SMALL_STEPS,
 )
 from tests.ftl.cache.rig import TINY, in_front
@@ -291,7 +291,7 @@ def _with_snapshots(name, count=4, **changes):
 
 KINDS |= {
     "snapshots": _with_snapshots("log-least", weight=4),
-    "snapshots-many": _with_snapshots("log-least", 12, limits=SMALL_PAGES, weight=1),
+    "snapshots-many": _with_snapshots("log-least", 12, limits=SMALL_CATALOG_BLOCKS, weight=1),
     "snapshots-discards": _with_snapshots("log-discards", weight=2),
     "snapshots-fixed": _with_snapshots("log-least", stack=Bounded(), fills_up=True, weight=2),
     "snapshots-fixed-tight": _with_snapshots(

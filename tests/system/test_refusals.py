@@ -9,7 +9,7 @@ import pytest
 
 from ftl.devices.s3 import root
 from ftl.devices.s3.bucket import Bucket
-from ftl.devices.s3.store import ConflictError
+from ftl.devices.s3.service import ConflictError
 from ftl.volume import takeover
 from nbdseq import Volume, VolumeError
 from tests.faults.test_files import files_limited_to
@@ -162,11 +162,11 @@ def test_a_forced_create_that_loses_the_bucket_to_a_server_keeps_the_spool(
 def test_what_the_owner_uploads_while_recover_looks_is_not_lost(
     tmp_path, bucket, volume, monkeypatch
 ):
-    def write_first(*given, real=takeover.try_store):
+    def write_first(*given, real=takeover.try_service):
         write(volume, b"new")
         real(*given)
 
-    monkeypatch.setattr(takeover, "try_store", write_first)
+    monkeypatch.setattr(takeover, "try_service", write_first)
     succeeds("recover", tmp_path / "new", "--data", bucket.data)
     assert read(tmp_path / "new") == b"new"
 

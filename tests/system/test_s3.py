@@ -323,7 +323,7 @@ def test_a_silent_request_is_tried_again_and_listings_are_paged(bucket):
     for key in keys:
         bucket.put_directly(f"some/prefix/{key}")
     store = connect(Location.parse(bucket.data), S3Settings())
-    pages = list(store.pages(""))
+    pages = list(store.listings(""))
     assert (len(pages), set().union(*pages)) == (2, keys)
     store.delete(list(keys))
     assert not bucket.sizes()

@@ -3,7 +3,7 @@
     device, nameless      the `Device` and nameless-write interfaces
     page, fast, inplace   the translation layers, on `layer` and `wear`
     chip                  the rules and timing of flash
-    store, header         the chip's `tables` and payloads on a backing `Device`, crash-safe
+    chip_file, header     the chip's `tables` and payloads on a backing `Device`, crash-safe
 
 `size_bytes` is always the capacity offered to the client.
 """

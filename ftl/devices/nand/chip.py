@@ -4,7 +4,7 @@
 - A bad erase block takes nothing, and one that has reached its endurance takes no more erases.
 - Erase block `n` is on plane `n % planes`. Planes work side by side, each through its own queue,
   and wait for each other only at a barrier.
-- Without a store the chip is hollow: all of the above holds, but there are no payloads.
+- Without a file the chip is hollow: all of the above holds, but there are no payloads.
 
 Pages are numbered across the chip. The `_one` methods do for a single page what their namesakes
 do for an array, through memoryviews, at a tenth of the cost.
@@ -14,8 +14,8 @@ import errno
 
 import numpy as np
 
+from ftl.devices.nand.chip_file import ChipFile
 from ftl.devices.nand.settings import Geometry
-from ftl.devices.nand.store import Store
 from ftl.devices.nand.tables import BAD, ERASED, STALE, UNLABELLED, Numbers, Rows, Tables
 
 
@@ -37,11 +37,11 @@ class WornOutError(RefusedError):
 
 
 class Chip:
-    def __init__(self, geometry: Geometry, store: Store | None = None) -> None:
+    def __init__(self, geometry: Geometry, file: ChipFile | None = None) -> None:
         self.geometry = geometry
         self.settings = settings = geometry.settings
-        self.store = store
-        self.tables = tables = store.tables if store else Tables(geometry)
+        self.file = file
+        self.tables = tables = file.tables if file else Tables(geometry)
         self.counts = tables.counts
         self.tags = tables.tags
         #: Pages in an erase block.
@@ -64,7 +64,7 @@ class Chip:
         planes = pages // self.width % self._planes
         np.add.at(self.busy_microseconds, planes, float(self.settings.read_microseconds))
         self.counts.pages_read += len(pages)
-        return self.store.read(pages) if self.store else None
+        return self.file.read(pages) if self.file else None
 
     def program(
         self, pages: Numbers, tags: Numbers | int, payloads: Rows | None, notes: Rows | None = None
@@ -81,9 +81,9 @@ class Chip:
         self._live[erase_block] += len(pages)
         if notes is not None:
             self.tables.notes[pages] = notes
-        if self.store and payloads is not None:
-            self.store.write(pages, payloads)
-            self.store.changed(pages)
+        if self.file and payloads is not None:
+            self.file.write(pages, payloads)
+            self.file.changed(pages)
 
     def program_one(self, page: int, tag: int, payloads: Rows | None) -> None:
         erase_block, first = divmod(page, self.width)
@@ -92,9 +92,9 @@ class Chip:
         self._advance(erase_block, first, first + 1, 1)
         self._tag[page] = tag
         self._live[erase_block] += 1
-        if self.store and payloads is not None:
-            self.store.write(np.array([page]), payloads)
-            self.store.changed(np.array([page]))
+        if self.file and payloads is not None:
+            self.file.write(np.array([page]), payloads)
+            self.file.changed(np.array([page]))
 
     def move(self, sources: Numbers, targets: Numbers) -> None:
         """Copy valid pages with their out-of-band bytes, and invalidate the originals."""
@@ -104,26 +104,26 @@ class Chip:
         self.counts.pages_moved += len(sources)
 
     def invalidate(self, pages: Numbers) -> None:
-        """Mark distinct valid pages as stale. This takes no modelled time."""
+        """Make distinct valid pages stale. This takes no modelled time."""
         np.subtract.at(self.live, pages // self.width, 1)
         self.retag(pages, STALE)
 
     def invalidate_one(self, page: int) -> None:
         self._live[page // self.width] -= 1
         self._tag[page] = STALE
-        if self.store:
-            self.store.changed(np.array([page]))
+        if self.file:
+            self.file.changed(np.array([page]))
 
     def retag(self, pages: Numbers, tags: Numbers | int) -> None:
         """Leave a note on invalid pages."""
         self.tags[pages] = tags
-        if self.store and len(pages):
-            self.store.changed(pages)
+        if self.file and len(pages):
+            self.file.changed(pages)
 
     def relabel(self, erase_block: int, label: int) -> None:
         self.label[erase_block] = label
-        if self.store:
-            self.store.changed(np.array([erase_block * self.width]))
+        if self.file:
+            self.file.changed(np.array([erase_block * self.width]))
 
     def erase(self, erase_block: int) -> None:
         if self.label[erase_block] == BAD or self.is_spent(erase_block):
@@ -134,11 +134,11 @@ class Chip:
         self.erase_count[erase_block] += 1
         self.counts.erases += 1
         self._busy[erase_block % self._planes] += self.settings.erase_microseconds
-        if self.store:
-            self.store.erase(erase_block)
+        if self.file:
+            self.file.erase(erase_block)
 
     def erase_into_buffer(self, erase_block: int) -> None:
-        """Erase, holding the valid pages in a buffer that outlasts a power cut.
+        """Erase, keeping the valid pages in a buffer that outlasts a power cut.
 
         They stay valid and readable under their numbers. The buffer is stored where they will go,
         so a valid page at or past `next_page` is a buffered one.
@@ -148,8 +148,8 @@ class Chip:
         self.erase(erase_block)
         self.tags[pages] = tags
         self._live[erase_block] = len(pages)
-        if self.store and payloads is not None:
-            self.store.write(pages, payloads)
+        if self.file and payloads is not None:
+            self.file.write(pages, payloads)
 
     def write_back(self, pages: Numbers) -> None:
         """Account for programming buffered pages, which may lie among ones just programmed."""
@@ -158,8 +158,8 @@ class Chip:
         next_page = self.next_page[erase_block]
         self._advance(erase_block, next_page, max(end, next_page), len(pages))
         self.counts.pages_moved += len(pages)
-        if self.store:
-            self.store.changed(pages[:1])
+        if self.file:
+            self.file.changed(pages[:1])
 
     def valid_pages(self, erase_block: int) -> Numbers:
         start = erase_block * self.width
@@ -178,8 +178,8 @@ class Chip:
 
     def settle(self) -> None:
         """A crash may come back to this state. Due at least once in every four erases."""
-        if self.store:
-            self.store.settle()
+        if self.file:
+            self.file.settle()
 
     def seconds(self) -> float:
         """Modelled time, once every plane has finished."""

@@ -17,13 +17,13 @@ from ftl.core.errors import VolumeError
 from ftl.core.units import BLOCK_BYTES
 from ftl.devices.base import Buffer, Device
 from ftl.devices.nand.chip import Chip, RefusedError, WornOutError
+from ftl.devices.nand.chip_file import ChipFile
 from ftl.devices.nand.fast import FastLayer
 from ftl.devices.nand.header import read_header
 from ftl.devices.nand.inplace import InPlaceLayer
 from ftl.devices.nand.layer import Layer
 from ftl.devices.nand.page import PageLayer
 from ftl.devices.nand.settings import Geometry
-from ftl.devices.nand.store import Store
 from ftl.devices.nand.tables import BAD, Rows
 
 Result = TypeVar("Result")
@@ -54,8 +54,8 @@ class NandDevice(Device):
         #: When each plane falls idle in real time, if replies are paced.
         self._idle_at = np.zeros(self.settings.planes)
         self._layer = self._load()
-        if (store := self._layer.chip.store) and not read_only:
-            store.checkpoint()
+        if (file := self._layer.chip.file) and not read_only:
+            file.checkpoint()
 
     def read(self, offset: int, buffers: Sequence[bytearray | memoryview]) -> None:
         count = count_pages(buffers)
@@ -109,8 +109,8 @@ class NandDevice(Device):
         return {"nand": figures}
 
     def _load(self) -> Layer:
-        store = Store(self._backing, *read_header(self._backing)) if self._backing else None
-        return _LAYERS[self.kind](Chip(self._geometry, store))
+        file = ChipFile(self._backing, *read_header(self._backing)) if self._backing else None
+        return _LAYERS[self.kind](Chip(self._geometry, file))
 
     def _first_page(self, offset: int, length: int) -> int:
         if (offset | length) % BLOCK_BYTES or not 0 <= offset <= offset + length <= self.size_bytes:
@@ -155,10 +155,10 @@ class NandDevice(Device):
             except RefusedError:
                 self._commit(counts_too=True)
                 raise
-            if chip.store:
+            if chip.file:
                 self._commit()
                 if effect == "sync":
-                    chip.store.sync()
+                    chip.file.sync()
         except BaseException as error:
             # Unless the call was refused, the tables may be halfway through a step.
             self._failed = self._must_reload = not isinstance(error, RefusedError)
@@ -167,9 +167,9 @@ class NandDevice(Device):
 
     def _commit(self, counts_too: bool = False) -> None:
         chip = self._layer.chip
-        if chip.store:
+        if chip.file:
             chip.counts.seconds = chip.seconds()
-            chip.store.commit(counts_too=counts_too)
+            chip.file.commit(counts_too=counts_too)
 
     def _delay_seconds(self, busy_before: np.ndarray) -> float:
         """Queue the call's work on its planes in real time, and say when it will be done."""

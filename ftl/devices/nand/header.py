@@ -1,6 +1,6 @@
 """Where things are on the backing, and the two small records that lead to the rest.
 
-    header | anchor, twice | two checkpoints of the tables | journal | slots for erase blocks
+    header | anchor, twice | two checkpoints of the tables | journal | places for erase blocks
 
 Each format draws a new identity, which seeds every checksum, so old content means nothing.
 """
@@ -34,11 +34,11 @@ class Areas:
         # No smaller than a checkpoint, so that checkpoints at most double the journal's cost.
         wanted_bytes = round_up(min(geometry.size_bytes // 128, 32 * MIB), BLOCK_BYTES)
         self.journal_bytes = max(16 * KIB, wanted_bytes, self.checkpoint_bytes)
-        self.slots_offset = self.journal_offset + self.journal_bytes
-        # Running out of spare slots costs two syncs.
-        spare_slots = max(8, min(geometry.erase_blocks // 2, 128 * MIB // erase_block_bytes))
-        self.slots = geometry.erase_blocks + spare_slots
-        self.total_bytes = self.slots_offset + self.slots * erase_block_bytes
+        self.places_offset = self.journal_offset + self.journal_bytes
+        # Running out of spare places costs two syncs.
+        spare_places = max(8, min(geometry.erase_blocks // 2, 128 * MIB // erase_block_bytes))
+        self.places = geometry.erase_blocks + spare_places
+        self.total_bytes = self.places_offset + self.places * erase_block_bytes
 
 
 class Anchor(NamedTuple):
@@ -79,7 +79,7 @@ def backing_bytes(kind: str, size_bytes: int, settings: NandSettings) -> int:
 
 
 def format_nand(kind: str, backing: Device, size_bytes: int, settings: NandSettings) -> None:
-    """Put a new, empty device on the backing, durably, whatever it held. Leaves it open."""
+    """Put a new, empty device on the backing, durably, whatever it had. Leaves it open."""
     if backing.size_bytes < (needed := backing_bytes(kind, size_bytes, settings)):
         raise VolumeError(
             f"this NAND device needs {needed} bytes of storage, but has {backing.size_bytes}"

@@ -1,9 +1,9 @@
 """The nameless layer: a page's name is its number on the chip, so collection must not move it.
 
-Collection erases a victim into the chip's buffer, and new pages fill the holes as the valid ones
-are written back around them. A flush empties the buffer, and the holes it passes are wasted.
+Collection erases a victim into the chip's buffer, and new pages fill the gaps as the valid ones
+are written back around them. A flush empties the buffer, and the gaps it passes are wasted.
 
-Wear levelling does move pages: it fills a tired victim's holes with cold ones. The old page's tag
+Wear levelling does move pages: it fills a tired victim's gaps with cold ones. The old page's tag
 then forwards to the new, and its erase block is left alone until the client has acknowledged every
 such page. So a name never means two pages, and the remapping table survives a crash.
 """
@@ -42,9 +42,9 @@ class InPlaceLayer(Layer):
         )
         self._origins = {new: old for old, new in self.remapped.items() if new != NO_NAME}
         #: Unacknowledged old names in each erase block.
-        self._held = np.bincount(migrated // self._width, minlength=len(chip.live))
+        self._pinned = np.bincount(migrated // self._width, minlength=len(chip.live))
         # Half of the spare flash stays collectable, however slow the client is.
-        self._held_limit = (geometry.good_erase_blocks - geometry.data_erase_blocks) // 2
+        self._pinned_limit = (geometry.good_erase_blocks - geometry.data_erase_blocks) // 2
 
         # Each erase block's invalid pages after its last valid one, as of this many valid pages.
         self._trailing = np.zeros_like(chip.live)
@@ -53,7 +53,7 @@ class InPlaceLayer(Layer):
         self._last_burst = self._burst = 0
 
         # The open erase block: its pages still to fill, and those still to write back.
-        self._holes = self._buffered = NO_NUMBERS
+        self._gaps = self._buffered = NO_NUMBERS
         if tables.next_pages.any():
             self._open(int(np.where(tables.next_pages > 0, tables.births, -1).argmax()))
 
@@ -61,7 +61,7 @@ class InPlaceLayer(Layer):
         return (len(self._map) + 2 * self.chip.settings.remap_entries) * ENTRY_BYTES
 
     def _write_some(self, logical: int, count: int, payloads: Rows | None) -> int:
-        pages = self._next_holes(count)
+        pages = self._next_gaps(count)
         tags = np.arange(logical, logical + len(pages))
         self._receive(pages, tags, None if payloads is None else payloads[: len(pages)], None)
         self.trim(logical, len(pages))
@@ -81,7 +81,7 @@ class InPlaceLayer(Layer):
         done = 0
         while done < count:
             try:
-                pages = self._next_holes(count - done)
+                pages = self._next_gaps(count - done)
             except WornOutError as error:
                 error.names = names[:done]
                 raise
@@ -114,7 +114,7 @@ class InPlaceLayer(Layer):
         known = [name for name in dict.fromkeys(names.tolist()) if name in self.remapped]
         for name in known:
             self._origins.pop(self.remapped.pop(name), None)
-            self._held[name // self._width] -= 1
+            self._pinned[name // self._width] -= 1
         self.chip.retag(np.array(known, np.int64), STALE)
 
     def valid_names(self) -> Numbers:
@@ -122,10 +122,10 @@ class InPlaceLayer(Layer):
 
     def flush(self) -> None:
         if len(self._buffered):
-            wasted = int(np.searchsorted(self._holes, self._buffered[-1]))
+            wasted = int(np.searchsorted(self._gaps, self._buffered[-1]))
             self.chip.counts.pages_wasted += wasted
             self.chip.write_back(self._buffered)
-            self._holes, self._buffered = self._holes[wasted:], NO_NUMBERS
+            self._gaps, self._buffered = self._gaps[wasted:], NO_NUMBERS
         if self._burst:
             self._last_burst, self._burst = self._burst, 0
         super().flush()
@@ -161,18 +161,18 @@ class InPlaceLayer(Layer):
         self._burst += len(pages)
 
     def _pass(self, filled: int) -> None:
-        """The first holes are programmed: write back the buffered pages up to the next hole."""
-        self._holes = self._holes[filled:]
+        """The first gaps are programmed: write back the buffered pages up to the next gap."""
+        self._gaps = self._gaps[filled:]
         due = len(self._buffered)
-        if due and len(self._holes):
-            due = int(np.searchsorted(self._buffered, self._holes[0]))
+        if due and len(self._gaps):
+            due = int(np.searchsorted(self._buffered, self._gaps[0]))
         if due:
             self.chip.write_back(self._buffered[:due])
             self._buffered = self._buffered[due:]
 
-    def _next_holes(self, waiting: int) -> Numbers:
+    def _next_gaps(self, waiting: int) -> Numbers:
         chip = self.chip
-        while not len(self._holes):
+        while not len(self._gaps):
             chip.settle()
             if len(self._free):
                 self._open(self._free.take())
@@ -182,13 +182,13 @@ class InPlaceLayer(Layer):
             self._open(victim)
             if needs_rest(chip, victim):
                 self._level(victim)
-        return self._holes[:waiting]
+        return self._gaps[:waiting]
 
     def _open(self, erase_block: int) -> None:
         start = erase_block * self._width + self.chip.next_page[erase_block]
-        # A page freed while in the buffer is stale, not a hole: a crash may bring it back.
+        # A page freed while in the buffer is stale, not a gap: a crash may bring it back.
         erased = self.chip.tags[start : (erase_block + 1) * self._width] == ERASED
-        self._holes = erased.nonzero()[0] + start
+        self._gaps = erased.nonzero()[0] + start
         self._buffered = (~erased).nonzero()[0] + start
         self._trailing_at[erase_block] = -1
 
@@ -196,11 +196,11 @@ class InPlaceLayer(Layer):
         """The best ratio of benefit to cost, by section 4.2 of the nameless-writes paper."""
         chip, settings = self.chip, self.chip.settings
         wear = chip.tables.erase_counts / settings.endurance
-        ranks = np.where(self._good & (self._held == 0) & (wear < 1), chip.live + wear, np.inf)
+        ranks = np.where(self._good & (self._pinned == 0) & (wear < 1), chip.live + wear, np.inf)
         emptiest = int(ranks.argmin())
         if ranks[emptiest] >= self._width:
             raise chip.wear_out()
-        # No other erase block costs less, or can bring more than filling all of this one's holes.
+        # No other erase block costs less, or can bring more than filling all of this one's gaps.
         if waiting >= self._width - chip.live[emptiest]:
             return emptiest
 
@@ -229,8 +229,8 @@ class InPlaceLayer(Layer):
 
     def _level(self, tired: int) -> None:
         chip = self.chip
-        room = min(chip.settings.remap_entries - len(self.remapped), len(self._holes))
-        if not room or np.count_nonzero(self._held) >= self._held_limit:
+        room = min(chip.settings.remap_entries - len(self.remapped), len(self._gaps))
+        if not room or np.count_nonzero(self._pinned) >= self._pinned_limit:
             return
         eligible = chip.live > 0
         eligible[tired] = False
@@ -239,7 +239,7 @@ class InPlaceLayer(Layer):
         if (cold := coldest(chip, eligible)) is None:
             return
         sources = chip.valid_pages(cold)[:room]
-        targets, tags = self._holes[: len(sources)], chip.tags[sources]
+        targets, tags = self._gaps[: len(sources)], chip.tags[sources]
         chip.move(sources, targets)
         self._pass(len(sources))
         chip.counts.migrations += 1
@@ -249,6 +249,6 @@ class InPlaceLayer(Layer):
         self._map[tags[~nameless]] = targets[~nameless]
         old, new = sources[nameless], targets[nameless]
         chip.retag(old, _FORWARD - new)
-        self._held[cold] += len(old)
+        self._pinned[cold] += len(old)
         self.remapped.update(zip(old.tolist(), new.tolist(), strict=True))
         self._origins.update(zip(new.tolist(), old.tolist(), strict=True))

@@ -1,7 +1,7 @@
 """Page mapping: any logical page can be anywhere.
 
-Writes fill one open erase block. One erased block is held back: when it is the last, it is opened,
-takes the valid pages of the erase block that has the fewest, and that one is held back instead.
+Writes fill one open erase block. One erased block is kept back: when it is the last, it is opened,
+takes the valid pages of the erase block that has the fewest, and that one is kept back instead.
 """
 
 import numpy as np

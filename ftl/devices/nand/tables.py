@@ -90,13 +90,13 @@ class Tables:
         #: The chip's count of programmed pages when the erase block got its first.
         self.births: Numbers = self.erase_blocks[3]
         #: Where the backing keeps the erase block's payloads.
-        self.slots: Numbers = self.erase_blocks[4]
+        self.places: Numbers = self.erase_blocks[4]
         self.tags: Numbers = self.image[tags_start:notes_start].view("<i4")
         self.notes: Rows = self.image[notes_start:].reshape(pages, note_bytes(geometry))
 
         self.tags[:] = ERASED
         self.labels[:] = UNLABELLED
-        self.slots[:] = np.arange(count)
+        self.places[:] = np.arange(count)
         if bad_count := count - geometry.good_erase_blocks:
             # A hash, since a random generator's stream may change between library versions.
             seed = geometry.settings.seed

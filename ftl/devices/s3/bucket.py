@@ -1,4 +1,4 @@
-"""Requests to the store, retried with back-off, and counted.
+"""Requests to the service, retried with back-off, and counted.
 
 While a volume is being served, the bucket is patient: every failure is retried for ever, since even
 a refusal ends when someone renews the credentials. At other times a refusal is final at once, and
@@ -14,15 +14,15 @@ from collections.abc import Callable, Iterator
 from typing import TypeVar
 
 from ftl.core.errors import VolumeError
-from ftl.devices.s3.store import (
+from ftl.devices.s3.service import (
     ABSENT,
     MOST_DELETED_AT_ONCE,
     ConflictError,
     Fetched,
     MissingError,
-    ObjectStore,
     RaceError,
     RefusedError,
+    Service,
     TransientError,
 )
 
@@ -51,10 +51,10 @@ class OutageError(VolumeError):
 
 
 class Bucket:
-    def __init__(self, store: ObjectStore, timeout_seconds: float) -> None:
-        self.name = store.name
-        self.dialect = store.dialect
-        self._store = store
+    def __init__(self, service: Service, timeout_seconds: float) -> None:
+        self.name = service.name
+        self.dialect = service.dialect
+        self._service = service
         self._timeout_seconds = timeout_seconds
         self._changed = threading.Condition()
         self._impatient_since: float | None = time.monotonic()
@@ -75,64 +75,64 @@ class Bucket:
             self._changed.notify_all()
 
     def close(self) -> None:
-        self._store.close()
+        self._service.close()
 
     def counts(self) -> dict[str, float]:
         return dict(self._counts)
 
-    def get(self, key: str, span: range | None = None) -> Fetched:
-        fetched = self._retry("get", lambda: self._store.get(key, span))
+    def get(self, name: str, span: range | None = None) -> Fetched:
+        fetched = self._retry("get", lambda: self._service.get(name, span))
         self._count("downloaded_bytes", len(fetched.body))
         if span is not None and len(fetched.body) != len(span):
             raise MissingError
         return fetched
 
-    def tag_of(self, key: str) -> str:
+    def tag_of(self, name: str) -> str:
         try:
-            return self.get(key, range(1)).tag
+            return self.get(name, range(1)).tag
         except MissingError:
             return ABSENT
 
-    def put(self, key: str, body: bytes | bytearray, condition: str | None = None) -> str:
-        tag = self._retry("put", lambda: self._put_once(key, body, condition))
+    def put(self, name: str, body: bytes | bytearray, condition: str | None = None) -> str:
+        tag = self._retry("put", lambda: self._put_once(name, body, condition))
         self._count("uploaded_bytes", len(body))
         return tag
 
-    def swap(self, key: str, body: bytes, condition: str) -> str:
+    def swap(self, name: str, body: bytes, condition: str) -> str:
         """A conditional `put` of a body that nobody else would write. Raises `ConflictError`."""
         try:
-            return self.put(key, body, condition)
+            return self.put(name, body, condition)
         except (ConflictError, MissingError):
             pass
         # A try whose answer was lost may be what the next one ran into.
         try:
-            found = self.get(key)
+            found = self.get(name)
         except MissingError:
             raise ConflictError from None
         if found.body != body:
             raise ConflictError
         return found.tag
 
-    def pages(self, prefix: str) -> Iterator[list[str]]:
+    def listings(self, prefix: str) -> Iterator[list[str]]:
         token: str | None = None
         while True:
-            keys, token = self._retry("list", lambda: self._store.page(prefix, token))  # noqa: B023
-            yield keys
+            names, token = self._retry("list", lambda: self._service.listing(prefix, token))  # noqa: B023
+            yield names
             if token is None:
                 return
 
-    def delete(self, keys: list[str]) -> None:
-        for start in range(0, len(keys), MOST_DELETED_AT_ONCE):
-            some = keys[start : start + MOST_DELETED_AT_ONCE]
-            self._retry("delete", lambda: self._store.delete(some))  # noqa: B023
+    def delete(self, names: list[str]) -> None:
+        for start in range(0, len(names), MOST_DELETED_AT_ONCE):
+            some = names[start : start + MOST_DELETED_AT_ONCE]
+            self._retry("delete", lambda: self._service.delete(some))  # noqa: B023
             self._count("deleted_objects", len(some))
 
-    def _put_once(self, key: str, body: bytes | bytearray, condition: str | None) -> str:
+    def _put_once(self, name: str, body: bytes | bytearray, condition: str | None) -> str:
         try:
-            return self._store.put(key, body, condition)
+            return self._service.put(name, body, condition)
         except RaceError:
             # Trying again is right only while the condition still holds.
-            if condition is not None and self.tag_of(key) != condition:
+            if condition is not None and self.tag_of(name) != condition:
                 raise ConflictError from None
             raise
 

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from ftl.devices.s3.store import MissingError
+from ftl.devices.s3.service import MissingError
 
 Body = bytes | bytearray
 
@@ -12,7 +12,7 @@ class AlteredError(MissingError):
 
 
 class Cipher:
-    """This one changes nothing. Each object has a name, and a salt that the catalog keeps."""
+    """This one changes nothing. Each object has a name, and a salt that the inventory keeps."""
 
     #: What the root says in the clear, so that a key file can unlock the rest.
     wrapped_key: dict[str, Any] | None = None

@@ -1,7 +1,7 @@
-"""The object store behind boto3, configured by the usual `AWS_*` variables and files.
+"""The S3 service behind boto3, configured by the usual `AWS_*` variables and files.
 
-The text of the library's and the store's errors can quote keys, tokens and URLs with passwords.
-So only an error's code or class is passed on.
+The text of the library's and the service's errors can quote credentials, tokens and URLs with
+passwords. So only an error's code or class is passed on.
 """
 
 import base64
@@ -19,18 +19,18 @@ from botocore.config import Config
 from botocore.session import get_session
 
 from ftl.core.errors import VolumeError
-from ftl.devices.s3.settings import Location, S3Settings
-from ftl.devices.s3.store import (
+from ftl.devices.s3.service import (
     ABSENT,
     ConflictError,
     Fetched,
+    Listing,
     MissingError,
-    ObjectStore,
-    Page,
     RaceError,
     RefusedError,
+    Service,
     TransientError,
 )
+from ftl.devices.s3.settings import Location, S3Settings
 
 _MOST_CONNECTIONS = 128
 _TRANSIENT_STATUSES = {408, 429}
@@ -41,7 +41,7 @@ _NO_CREDENTIALS = "there are no credentials; set AWS_ACCESS_KEY_ID and AWS_SECRE
 _DESCRIPTIONS = loaders.create_loader()
 
 
-class BotoStore(ObjectStore):
+class BotoService(Service):
     def __init__(self, location: Location, settings: S3Settings) -> None:
         super().__init__()
         self.name = str(location)
@@ -54,7 +54,7 @@ class BotoStore(ObjectStore):
             retries={"total_max_attempts": 1},
             parameter_validation=False,
             max_pool_connections=_MOST_CONNECTIONS,
-            # The signed SHA-256 of each body guards it on the way, and every store knows it.
+            # The signed SHA-256 of each body guards it on the way, and every service knows it.
             s3={"payload_signing_enabled": True},
             request_checksum_calculation="when_required",
             response_checksum_validation="when_required",
@@ -83,13 +83,13 @@ class BotoStore(ObjectStore):
         )
         events.register("before-call.s3.DeleteObjects", self._choose_checksum)
 
-    def get(self, key: str, span: range | None) -> Fetched:
+    def get(self, name: str, span: range | None) -> Fetched:
         ranged = {} if span is None else {"Range": f"bytes={span.start}-{span.stop - 1}"}
         with self._translated():
-            answer = self._client.get_object(Bucket=self._bucket, Key=self._prefix + key, **ranged)
+            answer = self._client.get_object(Bucket=self._bucket, Key=self._prefix + name, **ranged)
             return Fetched(answer["Body"].read(), _tag_in(answer))
 
-    def put(self, key: str, body: bytes | bytearray, condition: str | None) -> str:
+    def put(self, name: str, body: bytes | bytearray, condition: str | None) -> str:
         conditions = {}
         if condition == ABSENT:
             conditions["IfNoneMatch"] = condition
@@ -97,21 +97,23 @@ class BotoStore(ObjectStore):
             conditions["IfMatch"] = f'"{condition}"' if self.dialect.quotes_tags else condition
         with self._translated():
             answer = self._client.put_object(
-                Bucket=self._bucket, Key=self._prefix + key, Body=body, **conditions
+                Bucket=self._bucket, Key=self._prefix + name, Body=body, **conditions
             )
             return _tag_in(answer)
 
-    def page(self, prefix: str, token: str | None) -> Page:
+    def listing(self, prefix: str, token: str | None) -> Listing:
         onward = {} if token is None else {"ContinuationToken": token}
         with self._translated():
             answer = self._client.list_objects_v2(
                 Bucket=self._bucket, Prefix=self._prefix + prefix, **onward
             )
-            keys = [item["Key"].removeprefix(self._prefix) for item in answer.get("Contents", [])]
-            return Page(keys, answer["NextContinuationToken"] if answer["IsTruncated"] else None)
+            names = [item["Key"].removeprefix(self._prefix) for item in answer.get("Contents", [])]
+            return Listing(
+                names, answer["NextContinuationToken"] if answer["IsTruncated"] else None
+            )
 
-    def delete(self, keys: list[str]) -> None:
-        doomed = {"Objects": [{"Key": self._prefix + key} for key in keys], "Quiet": True}
+    def delete(self, names: list[str]) -> None:
+        doomed = {"Objects": [{"Key": self._prefix + name} for name in names], "Quiet": True}
         with self._translated():
             answer = self._client.delete_objects(Bucket=self._bucket, Delete=doomed)
         if codes := {error.get("Code") for error in answer.get("Errors", [])} - {"NoSuchKey"}:
@@ -123,7 +125,7 @@ class BotoStore(ObjectStore):
         self._client.close()
 
     def _choose_checksum(self, params: dict[str, Any], **_: object) -> None:
-        """The library would send CRC32, which some stores refuse, and no MD5, which others need."""
+        """The library would send CRC32, which some services refuse, and no MD5, which some need."""
         if self.dialect.deletes_with_md5:
             digest = hashlib.md5(params["body"], usedforsecurity=False).digest()
             params["headers"]["Content-MD5"] = base64.b64encode(digest).decode()

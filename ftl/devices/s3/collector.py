@@ -1,4 +1,4 @@
-"""Deletes the objects that no catalog will name again.
+"""Deletes the objects that no inventory will name again.
 
 It judges by a root that is known to have reached the bucket. Whoever takes over starts from that
 root or a later one, and numbers new objects higher than any here. So even a server that is fenced,
@@ -10,17 +10,17 @@ import time
 from contextlib import suppress
 
 from ftl.devices.s3.bucket import Bucket, OutageError
-from ftl.devices.s3.catalog import Catalog
+from ftl.devices.s3.inventory import Inventory
 
 _SWEEP_SECONDS = 6 * 3600
-#: With more keys than this waiting, a sweep finds them instead.
+#: With more names than this waiting, a sweep finds them instead.
 _MOST_WAITING = 100_000
 
 
 class Collector:
-    def __init__(self, bucket: Bucket, catalog: Catalog) -> None:
+    def __init__(self, bucket: Bucket, inventory: Inventory) -> None:
         self._bucket = bucket
-        self._catalog = catalog
+        self._inventory = inventory
         self._changed = threading.Condition()
         self._waiting: list[str] = []
         self._overflowed = False
@@ -37,27 +37,27 @@ class Collector:
         if self._thread.is_alive():
             self._thread.join()
 
-    def add(self, keys: list[str]) -> None:
+    def add(self, names: list[str]) -> None:
         with self._changed:
-            if len(self._waiting) + len(keys) > _MOST_WAITING:
+            if len(self._waiting) + len(names) > _MOST_WAITING:
                 self._overflowed = True
             else:
-                self._waiting += keys
+                self._waiting += names
             self._changed.notify()
 
     def collect(self) -> None:
         """Delete what has been added."""
         with self._changed:
-            keys, self._waiting = self._waiting, []
+            names, self._waiting = self._waiting, []
             overflowed, self._overflowed = self._overflowed, False
-        self._bucket.delete(keys)
+        self._bucket.delete(names)
         if overflowed:
             self.sweep()
 
     def sweep(self) -> None:
         """Delete what crashes, fenced servers and late requests have left. A stop cuts it short."""
-        for keys in self._bucket.pages(f"{self._catalog.root.volume}/"):
-            self._bucket.delete([key for key in keys if self._catalog.is_orphan(key)])
+        for names in self._bucket.listings(f"{self._inventory.root.volume}/"):
+            self._bucket.delete([name for name in names if self._inventory.is_orphan(name)])
             if self._stopping:
                 return
 

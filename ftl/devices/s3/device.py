@@ -19,14 +19,14 @@ from ftl.core.errors import VolumeError
 from ftl.core.units import BLOCK_BYTES, MIB, divide_up, format_size
 from ftl.devices.base import Buffer, Device, Excerpts
 from ftl.devices.s3.bucket import Bucket, OutageError
-from ftl.devices.s3.catalog import Catalog, Row
 from ftl.devices.s3.collector import Collector
 from ftl.devices.s3.fetcher import Fetcher
-from ftl.devices.s3.holdings import Copy, Holdings
-from ftl.devices.s3.index import Abridge, IndexReader, parse_index
+from ftl.devices.s3.index import IndexReader, PickExcerpts, parse_index
+from ftl.devices.s3.inventory import Inventory, Row
+from ftl.devices.s3.occupancy import Copy, Occupancy
 from ftl.devices.s3.read_ahead import ReadAhead
+from ftl.devices.s3.service import MissingError
 from ftl.devices.s3.spool import Label, Spool
-from ftl.devices.s3.store import MissingError
 from ftl.devices.s3.uploader import Uploader
 
 log = logging.getLogger(__name__)
@@ -43,33 +43,40 @@ class S3Device(Device, Excerpts):
     def __init__(
         self,
         bucket: Bucket,
-        catalog: Catalog,
+        inventory: Inventory,
         spool: Spool,
         executor: Executor,
         fetcher: Fetcher,
-        abridge: Abridge,
+        pick_excerpts: PickExcerpts,
     ) -> None:
         """Takes over its arguments. Only reads, until `make_writable`."""
         self._bucket, self.excerpts = bucket, self
-        self._catalog = catalog
+        self._inventory = inventory
         self._spool = spool
         self._executor = executor
-        self._segment_bytes = catalog.root.segment_bytes
-        self.size_bytes = (catalog.root.segments - 1) * self._segment_bytes + BLOCK_BYTES
-        self._holdings = Holdings(spool, catalog)
+        self._segment_bytes = inventory.root.segment_bytes
+        self.size_bytes = (inventory.root.segments - 1) * self._segment_bytes + BLOCK_BYTES
+        self._occupancy = Occupancy(spool, inventory)
         self._fetcher = fetcher
-        self._read_ahead = ReadAhead(catalog, fetcher, self._holdings.copies)
+        self._read_ahead = ReadAhead(inventory, fetcher, self._occupancy.copies)
         self._indexes: IndexReader | None = None
         self._serving = self._winding_down = False
-        self.collector = Collector(bucket, catalog)
+        self.collector = Collector(bucket, inventory)
         self.uploader = Uploader(
-            bucket, catalog, spool, self._holdings, self.collector, executor, abridge, self._revoke
+            bucket,
+            inventory,
+            spool,
+            self._occupancy,
+            self.collector,
+            executor,
+            pick_excerpts,
+            self._revoke,
         )
 
-    def make_writable(self, slot_count: int) -> None:
-        """The catalog must have been claimed."""
-        holdings = self._holdings
-        count = max(slot_count, max(holdings.slots_in_use(), default=0) + 1)
+    def make_writable(self, place_count: int) -> None:
+        """The inventory must have been claimed."""
+        occupancy = self._occupancy
+        count = max(place_count, max(occupancy.places_in_use(), default=0) + 1)
         try:
             self._spool.resize(count)
         except OSError as error:
@@ -77,30 +84,30 @@ class S3Device(Device, Excerpts):
                 f"cannot make a spool of {format_size(count * self._segment_bytes)}: "
                 f"{error.strerror}; lower --spool-size"
             ) from None
-        with holdings.changed:
-            holdings.set_slot_count(count)
+        with occupancy.changed:
+            occupancy.set_place_count(count)
 
     def fetch_open_segments(self) -> None:
         """So that no later write or flush has to."""
-        holdings = self._holdings
-        room = self._spool.slot_count - len(holdings.slots_in_use())
-        begun = self._catalog.shorter_than(holdings.segment_blocks)
-        for segment in [segment for segment in begun if segment not in holdings.copies][:room]:
-            row = self._catalog.row(segment)
+        occupancy = self._occupancy
+        room = self._spool.place_count - len(occupancy.places_in_use())
+        begun = self._inventory.shorter_than(occupancy.segment_blocks)
+        for segment in [segment for segment in begun if segment not in occupancy.copies][:room]:
+            row = self._inventory.row(segment)
             data = bytearray(row.blocks * BLOCK_BYTES)
             # A lost object fails the reads that need it, not the whole volume.
             with suppress(OSError):
                 self._read_segment(segment, 0, [data], len(data))
-                slot = self._take_slot()
-                self._spool.write(slot, 0, [data])
-                with holdings.changed:
-                    holdings.install(Copy(segment, row.version, slot, row.blocks, row.blocks))
+                place = self._take_place()
+                self._spool.write(place, 0, [data])
+                with occupancy.changed:
+                    occupancy.install(Copy(segment, row.version, place, row.blocks, row.blocks))
         # Before a label counts these blocks.
         self._spool.sync()
 
-    def read_summaries_ahead(self) -> None:
-        """For one thread that is about to walk the whole log."""
-        self._indexes = IndexReader(self._catalog, self._executor)
+    def read_excerpts_ahead(self) -> None:
+        """For one thread that is about to walk the whole device."""
+        self._indexes = IndexReader(self._inventory, self._executor)
 
     def serve(self, interval_seconds: float | None) -> None:
         """Wait out outages from now on. Given an interval, also publish in the background."""
@@ -115,9 +122,9 @@ class S3Device(Device, Excerpts):
     def wind_down(self) -> None:
         """Let the engine stop in an outage: the spool grows by what it has yet to write."""
         self._bucket.set_patient(False)
-        with self._holdings.changed:
+        with self._occupancy.changed:
             self._winding_down = True
-            self._holdings.changed.notify_all()
+            self._occupancy.changed.notify_all()
 
     def read(self, offset: int, buffers: Targets) -> None:
         try:
@@ -130,22 +137,22 @@ class S3Device(Device, Excerpts):
 
     def try_read(self, offset: int, buffers: Targets) -> bool:
         segment, start = divmod(offset, self._segment_bytes)
-        copy = self._holdings.copies.get(segment)
+        copy = self._occupancy.copies.get(segment)
         if copy is None:
-            return self._try_fetched(self._catalog.row(segment), start // BLOCK_BYTES, buffers)
-        if copy.slot is None:
+            return self._try_fetched(self._inventory.row(segment), start // BLOCK_BYTES, buffers)
+        if copy.place is None:
             return False
         if start + sum(map(len, buffers)) > copy.blocks * BLOCK_BYTES:
             return False
-        done = self._spool.try_read(copy.slot, start // BLOCK_BYTES, buffers)
-        return done and self._holdings.copies.get(segment) is copy
+        done = self._spool.try_read(copy.place, start // BLOCK_BYTES, buffers)
+        return done and self._occupancy.copies.get(segment) is copy
 
     def prefetch(self, offset: int, length: int) -> None:
         size = self._segment_bytes
         for segment in self._segments_of(offset, length):
-            if segment not in self._holdings.copies:
+            if segment not in self._occupancy.copies:
                 start, stop = max(0, offset - segment * size), offset + length - segment * size
-                row = self._catalog.row(segment)
+                row = self._inventory.row(segment)
                 self._fetcher.fetch(row, start // BLOCK_BYTES, stop // BLOCK_BYTES, announced=True)
 
     def evict(self, offset: int, length: int) -> None:
@@ -153,37 +160,37 @@ class S3Device(Device, Excerpts):
             self._fetcher.forget(segment)
 
     def is_remote(self, offset: int, length: int) -> bool:
-        return any(each not in self._holdings.copies for each in self._segments_of(offset, length))
+        return any(each not in self._occupancy.copies for each in self._segments_of(offset, length))
 
     def of_segment(self, offset: int, *, wait: bool) -> dict[int, bytes] | None:
-        row = self._catalog.row(offset // self._segment_bytes)
-        if row.segment in self._holdings.copies or row.index_bytes > _MOST_COPIED_BYTES:
+        row = self._inventory.row(offset // self._segment_bytes)
+        if row.segment in self._occupancy.copies or row.index_bytes > _MOST_COPIED_BYTES:
             return {}
         if (index := self._fetcher.index(row, wait=wait)) is None:
             return None
-        first = row.segment * self._holdings.segment_blocks
+        first = row.segment * self._occupancy.segment_blocks
         return {
-            first + block: summary.ljust(BLOCK_BYTES, b"\0")
-            for block, summary in parse_index(index).items()
+            first + block: excerpt.ljust(BLOCK_BYTES, b"\0")
+            for block, excerpt in parse_index(index).items()
         }
 
     def in_order(self, offset: int) -> bytes | None:
         segment, start = divmod(offset, self._segment_bytes)
-        if not self._indexes or segment in self._holdings.copies:
+        if not self._indexes or segment in self._occupancy.copies:
             return None
-        return self._indexes.summary(self._catalog.row(segment), start // BLOCK_BYTES)
+        return self._indexes.excerpt(self._inventory.row(segment), start // BLOCK_BYTES)
 
     def write(self, offset: int, buffers: Sequence[Buffer]) -> None:
         self._raise_if_ended()
         for segment, block, part, length in self._by_segment(offset, buffers):
             end = block + length // BLOCK_BYTES
-            copy = self._holdings.copies.get(segment)
-            if copy and copy.slot is not None and copy.blocks == block:
+            copy = self._occupancy.copies.get(segment)
+            if copy and copy.place is not None and copy.blocks == block:
                 label = Label(segment, copy.version, end)
-                self._spool.write(copy.slot, block, part)
-                self._spool.write_label(copy.slot, label)
-                with self._holdings.changed:
-                    self._holdings.extend(copy, label)
+                self._spool.write(copy.place, block, part)
+                self._spool.write_label(copy.place, label)
+                with self._occupancy.changed:
+                    self._occupancy.extend(copy, label)
                     self._send_if_full(copy)
             else:
                 self._write_new_version(segment, block, part, end)
@@ -192,18 +199,18 @@ class S3Device(Device, Excerpts):
         first, end = -(-offset // self._segment_bytes), (offset + length) // self._segment_bytes
         for segment in range(first, end):
             self._fetcher.forget(segment)
-            with self._holdings.changed:
-                while self._holdings.is_batch_full and self._await_batch():
+            with self._occupancy.changed:
+                while self._occupancy.is_batch_full and self._await_batch():
                     pass
                 if self._blocks_in(segment):
-                    self._holdings.install(Copy(segment, self._catalog.next_number(), None))
+                    self._occupancy.install(Copy(segment, self._inventory.next_number(), None))
 
     def sync(self) -> None:
         self._raise_if_ended()
         self._spool.sync()
 
     def grow(self, size_bytes: int, progress: Callable[[int, int], None]) -> None:
-        if (whole := divide_up(size_bytes, self._segment_bytes)) >= self._catalog.root.segments:
+        if (whole := divide_up(size_bytes, self._segment_bytes)) >= self._inventory.root.segments:
             self.uploader.lengthen(whole + 1)
             if self.uploader.failure:
                 raise VolumeError(self.uploader.failure)
@@ -213,13 +220,13 @@ class S3Device(Device, Excerpts):
         self.wind_down()
         self.uploader.stop()
         self.uploader.publish()
-        left = format_size(self._holdings.unpublished_blocks * BLOCK_BYTES)
+        left = format_size(self._occupancy.unpublished_blocks * BLOCK_BYTES)
         if self.revoked:
             raise VolumeError(f"{self.revoked}; {left} written here never reached the bucket")
-        if not self._holdings.is_published:
+        if not self._occupancy.is_published:
             raise VolumeError(
                 f"{self.uploader.failure}; {left} from the last "
-                f"{self._holdings.lag_seconds():.0f} s is still only in the volume directory, "
+                f"{self._occupancy.lag_seconds():.0f} s is still only in the volume directory, "
                 "and is uploaded when the volume is next served"
             )
         try:
@@ -238,9 +245,9 @@ class S3Device(Device, Excerpts):
 
     def counters(self) -> dict[str, dict[str, float]]:
         figures = {
-            "upload_lag_seconds": self._holdings.lag_seconds(),
-            "pending_bytes": self._holdings.unpublished_blocks * BLOCK_BYTES,
-            "spool_bytes": self._spool.slot_count * self._segment_bytes,
+            "upload_lag_seconds": self._occupancy.lag_seconds(),
+            "pending_bytes": self._occupancy.unpublished_blocks * BLOCK_BYTES,
+            "spool_bytes": self._spool.place_count * self._segment_bytes,
             "outage": int(self._bucket.stuck_count > 0),
         }
         return {"s3": self._bucket.counts() | figures}
@@ -260,10 +267,10 @@ class S3Device(Device, Excerpts):
         return range(offset // self._segment_bytes, divide_up(end, self._segment_bytes))
 
     def _blocks_in(self, segment: int) -> int:
-        return (self._holdings.copies.get(segment) or self._catalog.row(segment)).blocks
+        return (self._occupancy.copies.get(segment) or self._inventory.row(segment)).blocks
 
     def _send_if_full(self, copy: Copy) -> None:
-        if copy.blocks == self._holdings.segment_blocks:
+        if copy.blocks == self._occupancy.segment_blocks:
             self.uploader.send_early(copy)
 
     def _write_new_version(
@@ -272,68 +279,68 @@ class S3Device(Device, Excerpts):
         kept = bytearray(block * BLOCK_BYTES)
         if kept:
             self.read(segment * self._segment_bytes, [kept])
-        slot = self._take_slot()
+        place = self._take_place()
         try:
-            self._spool.write(slot, 0, [kept, *buffers] if kept else buffers)
+            self._spool.write(place, 0, [kept, *buffers] if kept else buffers)
             if self._blocks_in(segment):
                 # Else a power cut could leave the label, which hides the old version, and no data.
                 self._spool.sync()
-            label = Label(segment, self._catalog.next_number(), end)
-            self._spool.write_label(slot, label)
+            label = Label(segment, self._inventory.next_number(), end)
+            self._spool.write_label(place, label)
         except OSError:
-            with self._holdings.changed:
-                self._holdings.give_back(slot)
+            with self._occupancy.changed:
+                self._occupancy.give_back(place)
             raise
-        with self._holdings.changed:
-            copy = Copy(segment, label.version, slot, end)
-            self._holdings.install(copy)
+        with self._occupancy.changed:
+            copy = Copy(segment, label.version, place, end)
+            self._occupancy.install(copy)
             self._send_if_full(copy)
 
-    def _take_slot(self) -> int:
-        with self._holdings.changed:
-            while (slot := self._holdings.take_slot()) is None and self._await_batch():
+    def _take_place(self) -> int:
+        with self._occupancy.changed:
+            while (place := self._occupancy.take_place()) is None and self._await_batch():
                 pass
-        if slot is None:
-            slot = self._spool.slot_count
-            self._spool.resize(slot + 1)
-        return slot
+        if place is None:
+            place = self._spool.place_count
+            self._spool.resize(place + 1)
+        return place
 
     def _await_batch(self) -> bool:
-        """Give up the holdings' lock while publishing gets on. False if a stop cannot wait."""
+        """Give up the occupancy's lock while publishing gets on. False if a stop cannot wait."""
         self._raise_if_ended()
         if self._winding_down:
             return False
         if self.uploader.is_running:
-            self._holdings.changed.notify_all()
-            self._holdings.changed.wait()
+            self._occupancy.changed.notify_all()
+            self._occupancy.changed.wait()
         else:
-            self._holdings.changed.release()
+            self._occupancy.changed.release()
             try:
                 self.uploader.publish()
             finally:
-                self._holdings.changed.acquire()
+                self._occupancy.changed.acquire()
         return True
 
     def _read_segment(self, segment: int, block: int, buffers: Targets, length: int) -> None:
         """Takes no lock on what it reads, and starts again if that has changed meanwhile."""
         while True:
-            copy = self._holdings.copies.get(segment)
-            source = copy or self._catalog.row(segment)
-            held = min(length, max(0, source.blocks - block) * BLOCK_BYTES)
-            wanted, beyond = (buffers, []) if held == length else _split(buffers, held)
+            copy = self._occupancy.copies.get(segment)
+            source = copy or self._inventory.row(segment)
+            present = min(length, max(0, source.blocks - block) * BLOCK_BYTES)
+            wanted, beyond = (buffers, []) if present == length else _split(buffers, present)
             for buffer in beyond:
                 buffer[:] = bytes(len(buffer))
-            if not held:
+            if not present:
                 return
             if isinstance(source, Row):
-                if self._download(source, block, wanted, held):
+                if self._download(source, block, wanted, present):
                     return
-                if self._catalog.row(segment) == source:
-                    name = f"{self._bucket.name}/{self._catalog.key(source)}"
+                if self._inventory.row(segment) == source:
+                    name = f"{self._bucket.name}/{self._inventory.name_of(source)}"
                     raise OSError(errno.EIO, f"{name} is missing, cut short or altered")
-            elif source.slot is not None:
-                self._spool.read(source.slot, block, wanted)
-                if self._holdings.copies.get(segment) is copy:
+            elif source.place is not None:
+                self._spool.read(source.place, block, wanted)
+                if self._occupancy.copies.get(segment) is copy:
                     return
 
     def _download(self, row: Row, block: int, buffers: Targets, length: int) -> bool:
@@ -342,7 +349,7 @@ class S3Device(Device, Excerpts):
         parts = self._fetcher.take(row, block, end, wait=True)
         if rest := range(block * BLOCK_BYTES + sum(map(len, parts)), end * BLOCK_BYTES):
             try:
-                parts.append(self._catalog.download(row, rest))
+                parts.append(self._inventory.download(row, rest))
             except MissingError:
                 return False
         _fill(buffers, parts)

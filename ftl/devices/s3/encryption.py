@@ -1,12 +1,12 @@
-"""AES-256-GCM over frames of an object. Only this module knows `cryptography`.
+"""AES-256-GCM over pieces of an object. Only this module knows `cryptography`.
 
     key file --scrypt--> wrapping key --unwraps--> data key --HKDF--> a key for each object
 
 The data key is wrapped twice: by the file's bytes, and by its text if it holds a passphrase.
 
 An object's key comes from its name and a random salt, drawn anew for each upload, and its nonces
-count its frames. So no nonce rests on a counter that a crash or a restored copy could turn back,
-and a frame is valid only in its own place, in its own upload, in an object of the same size.
+count its pieces. So no nonce rests on a counter that a crash or a restored copy could turn back,
+and a piece is valid only in its own place, in its own upload, in an object of the same size.
 """
 
 import os
@@ -28,10 +28,10 @@ from ftl.devices.s3.cipher import AlteredError, Body, Cipher
 from ftl.devices.s3.key_file import KeyFile
 from ftl.devices.s3.passphrase import text_of, usual_files
 
-#: The least that a read fetches. Each frame costs a call, so smaller ones would slow uploads.
-FRAME_BYTES = 16 * KIB
+#: The least that a read fetches. Each piece costs a call, so smaller ones would slow uploads.
+PIECE_BYTES = 16 * KIB
 _TAG_BYTES = 16
-_STORED_FRAME_BYTES = FRAME_BYTES + _TAG_BYTES
+_STORED_PIECE_BYTES = PIECE_BYTES + _TAG_BYTES
 _NONCE_BYTES = 12
 _SALT_BYTES = 16
 _KEY_BYTES = 32
@@ -72,7 +72,7 @@ class Encryption(Cipher):
             wrapped = aes_key_wrap(_derive(key_file, secret, salt, _COST), self._data_key)
             return {"salt": salt.hex(), "cost": _COST, "wrapped": wrapped.hex()}
 
-        # Both, and with a salt each, so that the store cannot tell what kind of file it is.
+        # Both, and with a salt each, so that the service cannot tell what kind of file it is.
         secret = key_file.secret_to_lock_with()
         return Encryption(self._data_key, lock(secret) | {"text": lock(text_of(secret))})
 
@@ -82,7 +82,7 @@ class Encryption(Cipher):
     def encrypt(self, name: str, salt: bytes, contents: Body) -> Body:
         encrypt = self._for_object(name, salt, len(contents)).encrypt_into
         body = bytearray(self.stored_span(range(len(contents)), len(contents)).stop)
-        for nonce, plain, stored in _frames(0, memoryview(contents), memoryview(body)):
+        for nonce, plain, stored in _pieces(0, memoryview(contents), memoryview(body)):
             encrypt(nonce, plain, None, stored)
         return body
 
@@ -92,9 +92,9 @@ class Encryption(Cipher):
         return bytes(self.decrypt_span(name, salt, body, range(size_bytes), size_bytes))
 
     def stored_span(self, span: range, size_bytes: int) -> range:
-        first, end = span.start // FRAME_BYTES, divide_up(span.stop, FRAME_BYTES)
-        stop = min(end * FRAME_BYTES, size_bytes) + end * _TAG_BYTES
-        return range(first * _STORED_FRAME_BYTES, stop)
+        first, end = span.start // PIECE_BYTES, divide_up(span.stop, PIECE_BYTES)
+        stop = min(end * PIECE_BYTES, size_bytes) + end * _TAG_BYTES
+        return range(first * _STORED_PIECE_BYTES, stop)
 
     def decrypt_span(
         self, name: str, salt: bytes, body: bytes, span: range, size_bytes: int
@@ -102,10 +102,10 @@ class Encryption(Cipher):
         if len(body) != len(self.stored_span(span, size_bytes)):
             raise AlteredError
         decrypt = self._for_object(name, salt, size_bytes).decrypt_into
-        first, skipped = divmod(span.start, FRAME_BYTES)
+        first, skipped = divmod(span.start, PIECE_BYTES)
         contents = np.empty(_contents_bytes(len(body)), np.uint8).data
         try:
-            for nonce, plain, stored in _frames(first, contents, memoryview(body)):
+            for nonce, plain, stored in _pieces(first, contents, memoryview(body)):
                 decrypt(nonce, stored, None, plain)
         except InvalidTag:
             raise AlteredError from None
@@ -117,17 +117,17 @@ class Encryption(Cipher):
 
 
 def _contents_bytes(stored_bytes: int) -> int:
-    return stored_bytes - divide_up(stored_bytes, _STORED_FRAME_BYTES) * _TAG_BYTES
+    return stored_bytes - divide_up(stored_bytes, _STORED_PIECE_BYTES) * _TAG_BYTES
 
 
-def _frames(
+def _pieces(
     first: int, contents: memoryview, body: memoryview
 ) -> Iterator[tuple[bytes, memoryview, memoryview]]:
-    """Each frame's nonce, and its place in both. `first` is the number of the first."""
-    for index, start in enumerate(range(0, len(contents), FRAME_BYTES)):
-        at = index * _STORED_FRAME_BYTES
+    """Each piece's nonce, and its place in both. `first` is the number of the first."""
+    for index, start in enumerate(range(0, len(contents), PIECE_BYTES)):
+        at = index * _STORED_PIECE_BYTES
         nonce = (first + index).to_bytes(_NONCE_BYTES)
-        yield nonce, contents[start : start + FRAME_BYTES], body[at : at + _STORED_FRAME_BYTES]
+        yield nonce, contents[start : start + PIECE_BYTES], body[at : at + _STORED_PIECE_BYTES]
 
 
 def _derive(key_file: KeyFile, secret: bytes, salt: bytes, cost: int) -> bytes:

@@ -12,8 +12,8 @@ from dataclasses import dataclass, field
 
 from ftl.core.units import BLOCK_BYTES, MIB, divide_up
 from ftl.devices.s3.bucket import OutageError
-from ftl.devices.s3.catalog import Catalog, Row
-from ftl.devices.s3.store import MissingError
+from ftl.devices.s3.inventory import Inventory, Row
+from ftl.devices.s3.service import MissingError
 
 #: What one request asks for at most, and what all pieces may hold together.
 PIECE_BLOCKS = 4 * MIB // BLOCK_BYTES
@@ -39,14 +39,14 @@ class _Piece:
 
 
 class Fetcher:
-    def __init__(self, catalog: Catalog, executor: Executor) -> None:
-        self._catalog = catalog
+    def __init__(self, inventory: Inventory, executor: Executor) -> None:
+        self._inventory = inventory
         self._executor = executor
         self._lock = threading.Lock()
         #: Oldest first; and by segment, in the order of their blocks.
         self._pieces: dict[_Piece, None] = {}
         self._by_segment: dict[int, list[_Piece]] = {}
-        self._held_blocks = 0
+        self._kept_blocks = 0
 
     def fetch(self, row: Row, first: int, end: int, *, announced: bool = False) -> None:
         """Start on those of the blocks that no piece has, as far as there is room. Never waits."""
@@ -133,7 +133,7 @@ class Fetcher:
             for piece in list(self._pieces)
             if piece.done.is_set() and (piece.read_to_end or piece.wanted_at <= stale_at)
         )
-        while self._held_blocks + blocks > MOST_BLOCKS or len(self._pieces) >= _MOST_PIECES:
+        while self._kept_blocks + blocks > MOST_BLOCKS or len(self._pieces) >= _MOST_PIECES:
             if (piece := next(idle, None)) is None:
                 return False
             self._drop(piece)
@@ -141,14 +141,14 @@ class Fetcher:
 
     def _add(self, piece: _Piece) -> None:
         self._pieces[piece] = None
-        self._held_blocks += piece.end - piece.first
+        self._kept_blocks += piece.end - piece.first
         siblings = self._by_segment.setdefault(piece.row.segment, [])
         siblings.append(piece)
         siblings.sort(key=lambda sibling: sibling.first)
 
     def _drop(self, piece: _Piece) -> None:
         del self._pieces[piece]
-        self._held_blocks -= piece.end - piece.first
+        self._kept_blocks -= piece.end - piece.first
         self._by_segment[piece.row.segment].remove(piece)
         if not self._by_segment[piece.row.segment]:
             del self._by_segment[piece.row.segment]
@@ -159,6 +159,6 @@ class Fetcher:
                 if piece in self._pieces:
                     end = min(piece.end * BLOCK_BYTES, piece.row.size_bytes)
                     span = range(piece.first * BLOCK_BYTES, end)
-                    piece.data = self._catalog.download(piece.row, span)
+                    piece.data = self._inventory.download(piece.row, span)
         finally:
             piece.done.set()

@@ -1,6 +1,6 @@
 """Becoming the one writer of a volume: by creating it, by going on with it, or by taking it over.
 
-Each way first tries whether the store keeps the promises that fencing rests on, and ends by
+Each way first tries whether the service keeps the promises that fencing rests on, and ends by
 replacing the root. The spool learns a root's stamp before the bucket does, so after any crash the
 root in the bucket is one the spool knows, unless someone else has written since.
 """
@@ -10,26 +10,26 @@ from contextlib import suppress
 
 from ftl.core.errors import VolumeError
 from ftl.devices.s3.bucket import Bucket
-from ftl.devices.s3.catalog import Catalog, Named
+from ftl.devices.s3.inventory import Inventory, Named
 from ftl.devices.s3.key_file import KeyFile
-from ftl.devices.s3.probe import try_store
-from ftl.devices.s3.root import ROOT_KEY, TERM_SHIFT, Root, age_of, encryption, is_root, read_root
+from ftl.devices.s3.probe import try_service
+from ftl.devices.s3.root import ROOT_NAME, TERM_SHIFT, Root, age_of, encryption, is_root, read_root
+from ftl.devices.s3.service import ABSENT, ConflictError, MissingError
 from ftl.devices.s3.spool import Spool
-from ftl.devices.s3.store import ABSENT, ConflictError, MissingError
 
 _CLAIM_TRIES = 20
 
 
 def vacancy(bucket: Bucket, root: Root, *, force: bool) -> str:
     """Refuse a place where this new volume cannot go. Returns the condition for `found`."""
-    occupied = any(_counts(key) for keys in bucket.pages("") for key in keys)
+    occupied = any(_counts(name) for names in bucket.listings("") for name in names)
     try:
-        body, condition = bucket.get(ROOT_KEY) if occupied else (b"", ABSENT)
+        body, condition = bucket.get(ROOT_NAME) if occupied else (b"", ABSENT)
     except MissingError:
         body, condition = b"", ABSENT
     if condition != ABSENT and not is_root(body):
         raise VolumeError(
-            f"{bucket.name} holds someone else's object named {ROOT_KEY}; choose another prefix"
+            f"{bucket.name} holds someone else's object named {ROOT_NAME}; choose another prefix"
         )
     if occupied and not force:
         if body:
@@ -38,41 +38,43 @@ def vacancy(bucket: Bucket, root: Root, *, force: bool) -> str:
                 "or add --force to overwrite it"
             )
         raise VolumeError(f"{bucket.name} is not empty; choose another prefix, or add --force")
-    try_store(bucket, root)
+    try_service(bucket, root)
     return condition
 
 
-def found(bucket: Bucket, spool: Spool, root: Root, condition: str) -> Catalog:
+def found(bucket: Bucket, spool: Spool, root: Root, condition: str) -> Inventory:
     """Begin an empty volume, and delete the objects of any earlier one."""
     try:
-        catalog = _begin_term(bucket, spool, root, condition)
+        inventory = _begin_term(bucket, spool, root, condition)
     except ConflictError:
         raise VolumeError(f"another server is writing to {bucket.name}") from None
-    for keys in bucket.pages(""):
-        old = [key for key in keys if (named := Named.parse(key)) and named.volume != root.volume]
+    for names in bucket.listings(""):
+        old = [
+            name for name in names if (named := Named.parse(name)) and named.volume != root.volume
+        ]
         # Had someone created a third volume meanwhile, the listing would hold its objects too.
-        if old and catalog.is_current():
+        if old and inventory.is_current():
             bucket.delete(old)
-    return catalog
+    return inventory
 
 
-def look(bucket: Bucket, spool: Spool, key_file: KeyFile | None = None) -> Catalog:
+def look(bucket: Bucket, spool: Spool, key_file: KeyFile | None = None) -> Inventory:
     """For reading. Changes nothing."""
     root, tag = read_root(bucket, key_file)
     _refuse_stale(bucket, spool, root)
-    return Catalog(bucket, root, tag)
+    return Inventory(bucket, root, tag)
 
 
 def claim(
     bucket: Bucket, spool: Spool, key_file: KeyFile | None = None, *, takes_over: bool = False
-) -> Catalog:
+) -> Inventory:
     """Fence whoever wrote before. The spool must be current, or else new if it `takes_over`."""
     for attempt in range(_CLAIM_TRIES):
         root, tag = read_root(bucket, key_file)
         if not takes_over or root.volume != spool.volume:
             _refuse_stale(bucket, spool, root)
         if not attempt:
-            try_store(bucket, root)
+            try_service(bucket, root)
             if takes_over:
                 # A busy owner has moved on meanwhile.
                 continue
@@ -81,11 +83,11 @@ def claim(
     raise VolumeError(f"another server keeps changing {bucket.name}; stop it, and try again")
 
 
-def begin_term(spool: Spool, catalog: Catalog) -> None:
-    """`claim`, after a look and a trial of the store. `ConflictError` says the look is outdated."""
-    present = catalog.root.stamp
-    catalog.begin_term(lambda stamp: spool.expect(stamp, present))
-    spool.confirm(catalog.root.stamp)
+def begin_term(spool: Spool, inventory: Inventory) -> None:
+    """`claim`, after a look and a trial of the service. `ConflictError` says it is outdated."""
+    present = inventory.root.stamp
+    inventory.begin_term(lambda stamp: spool.expect(stamp, present))
+    spool.confirm(inventory.root.stamp)
 
 
 def discord(name: str, spool: Spool, root: Root) -> tuple[str, str]:
@@ -114,16 +116,16 @@ def rewrap(bucket: Bucket, spool: Spool, old: KeyFile, new: KeyFile) -> None:
     _refuse_stale(bucket, spool, root)
     assert isinstance(root.cipher, encryption())
     root = dataclasses.replace(root, cipher=root.cipher.rewrapped(new))
-    try_store(bucket, root)
+    try_service(bucket, root)
     try:
         _begin_term(bucket, spool, root, tag)
     except ConflictError:
         raise VolumeError(f"another server is writing to {bucket.name}") from None
 
 
-def _counts(key: str) -> bool:
+def _counts(name: str) -> bool:
     """Not the prefix itself, which a console's "create folder" leaves, nor a forgotten probe."""
-    return bool(key) and not (Named.parse(key) and "/probe-" in key)
+    return bool(name) and not (Named.parse(name) and "/probe-" in name)
 
 
 def _refuse_stale(bucket: Bucket, spool: Spool, root: Root) -> None:
@@ -133,6 +135,6 @@ def _refuse_stale(bucket: Bucket, spool: Spool, root: Root) -> None:
         raise VolumeError("; ".join(discord(bucket.name, spool, root)))
 
 
-def _begin_term(bucket: Bucket, spool: Spool, old: Root, condition: str) -> Catalog:
-    begin_term(spool, catalog := Catalog(bucket, old, condition))
-    return catalog
+def _begin_term(bucket: Bucket, spool: Spool, old: Root, condition: str) -> Inventory:
+    begin_term(spool, inventory := Inventory(bucket, old, condition))
+    return inventory

@@ -1,6 +1,6 @@
 """Notices reads that go through the log in order, and fetches what they will want next.
 
-The window grows with the run, so a short run wastes little. It reaches into later segments only
+The reach grows with the run, so a short run wastes little. It goes into later segments only
 once the run has entered one, since the cleaner also reads single segments from end to end.
 """
 
@@ -9,13 +9,13 @@ from collections.abc import Container
 from dataclasses import dataclass, field
 
 from ftl.core.units import round_up
-from ftl.devices.s3.catalog import Catalog, Row
 from ftl.devices.s3.fetcher import MOST_BLOCKS, PIECE_BLOCKS, Fetcher
+from ftl.devices.s3.inventory import Inventory, Row
 
 _LEAST_RUN_BLOCKS = 16
-_WINDOW_PER_RUN = 8
-_MOST_WINDOW_BLOCKS = MOST_BLOCKS * 5 // 8
-#: A run steps over summaries and garbage, and its reads overtake each other.
+_REACH_PER_RUN = 8
+_MOST_REACH_BLOCKS = MOST_BLOCKS * 5 // 8
+#: A run steps over blocks that it does not need, and its reads overtake each other.
 _SLACK_BLOCKS = 32
 _SLACK_READS = 4
 #: Streams take turns at opening segments, so a run may go on in any of the next few.
@@ -44,8 +44,8 @@ class _Run:
 
 
 class ReadAhead:
-    def __init__(self, catalog: Catalog, fetcher: Fetcher, spooled: Container[int]) -> None:
-        self._catalog = catalog
+    def __init__(self, inventory: Inventory, fetcher: Fetcher, spooled: Container[int]) -> None:
+        self._inventory = inventory
         self._fetcher = fetcher
         self._spooled = spooled
         self._lock = threading.Lock()
@@ -54,7 +54,7 @@ class ReadAhead:
         self._reads = 0
 
     def note(self, row: Row, first: int, end: int) -> None:
-        """These blocks are being read. Never waits for the store."""
+        """These blocks are being read. Never waits for the service."""
         if self._fetcher.is_announced(row, first):
             return
         with self._lock:
@@ -74,24 +74,24 @@ class ReadAhead:
         self._remember(row, run)
         if run.blocks < _LEAST_RUN_BLOCKS or run.end < run.due:
             return []
-        window = min(_WINDOW_PER_RUN * run.blocks, _MOST_WINDOW_BLOCKS)
-        # The window's end moves in steps, or each small read would add a small request.
-        step = min(1 << window.bit_length() - 1, PIECE_BLOCKS)
-        run.due = run.end + step // (1 if window == _MOST_WINDOW_BLOCKS else 4)
-        wanted = [(row, run.end, round_up(run.end + window, step))]
-        if (beyond := run.end + window - row.blocks) > 0:
+        reach = min(_REACH_PER_RUN * run.blocks, _MOST_REACH_BLOCKS)
+        # The reach's end moves in steps, or each small read would add a small request.
+        step = min(1 << reach.bit_length() - 1, PIECE_BLOCKS)
+        run.due = run.end + step // (1 if reach == _MOST_REACH_BLOCKS else 4)
+        wanted = [(row, run.end, round_up(run.end + reach, step))]
+        if (beyond := run.end + reach - row.blocks) > 0:
             wanted += self._expect(row, run, beyond, step)
         return wanted
 
     def _expect(self, row: Row, run: _Run, beyond: int, step: int) -> list[tuple[Row, int, int]]:
         """Hand the run on to the segments that follow. Returns what to fetch of them."""
         if len(run.following) < _MOST_EXPECTED:
-            run.following = self._catalog.begun_after(row, _FOUND_AT_ONCE)
+            run.following = self._inventory.begun_after(row, _FOUND_AT_ONCE)
         wanted = []
         for place, segment in enumerate(run.following[:_MOST_EXPECTED]):
             if beyond <= 0 and place >= _LEAST_EXPECTED:
                 break
-            ahead = self._catalog.row(segment)
+            ahead = self._inventory.row(segment)
             if ahead.blocks and segment not in self._spooled:
                 later = self._runs.pop(ahead.number, None)
                 if later is None or later.read_at < self._reads - _RECENT_READS:

@@ -19,12 +19,12 @@ from ftl.core.version import FORMAT_VERSION, refuse_newer_format
 from ftl.devices.s3.bucket import Bucket
 from ftl.devices.s3.cipher import PLAIN, AlteredError, Cipher
 from ftl.devices.s3.key_file import KeyFile
-from ftl.devices.s3.store import MissingError
+from ftl.devices.s3.service import MissingError
 
 if TYPE_CHECKING:
     from ftl.devices.s3.encryption import Encryption
 
-ROOT_KEY = "root"
+ROOT_NAME = "root"
 TERM_SHIFT = 40
 _STAMP_RANDOM_BYTES = 10
 _MAGIC = b"NBDSEQS3"
@@ -75,7 +75,7 @@ class Root:
                 line, _, rest = contents.partition(b"\n")
                 header = json.loads(line)
             elif key_file:
-                # Else the store could have plain data sent to it, by making up a plain root.
+                # Else the service could have plain data sent to it, by making up a plain root.
                 raise VolumeError(f"{name} is not encrypted; if that is right, drop --key-file")
             refuse_newer_format(header.pop("format"))
             return cls(**header, rows=rest, cipher=cipher)
@@ -89,7 +89,7 @@ class Root:
         stamp = f"{root.term:x}.{number:x}.{os.urandom(_STAMP_RANDOM_BYTES).hex()}"
         return dataclasses.replace(root, stamp=stamp)
 
-    def key(self, kind: str, number: int) -> str:
+    def name_of(self, kind: str, number: int) -> str:
         return f"{self.volume}/{kind}-{number:016x}"
 
 
@@ -105,7 +105,7 @@ def age_of(stamp: str) -> tuple[int, int] | None:
 def read_root(bucket: Bucket, key_file: KeyFile | None = None) -> tuple[Root, str]:
     """The root and its tag."""
     try:
-        body, tag = bucket.get(ROOT_KEY)
+        body, tag = bucket.get(ROOT_NAME)
     except MissingError:
         raise VolumeError(f"there is no volume at {bucket.name}") from None
     return Root.decode(body, bucket.name, key_file), tag

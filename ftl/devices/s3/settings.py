@@ -11,7 +11,7 @@ from ftl.devices.s3.key_file import KeyFile
 FETCHES_AHEAD = 8
 _SCHEME = "s3://"
 _BUCKET = re.compile(r"[A-Za-z0-9._-]{1,255}")
-#: Keys have at most 1024 bytes, and ours add fewer than 100 to the prefix.
+#: Names have at most 1024 bytes, and ours add fewer than 100 to the prefix.
 _MOST_PREFIX_BYTES = 900
 _MOST_UPLOADS = 64
 _MOST_SECONDS = 86400
@@ -22,7 +22,7 @@ class S3Settings:
     """May differ each time a volume is opened."""
 
     spool_bytes: int = GIB
-    #: The most that the bucket lags behind the spool, while the store keeps up.
+    #: The most that the bucket lags behind the spool, while the service keeps up.
     interval_seconds: float = 10.0
     uploads: int = 8
     #: How long a request may be silent, and how long a start or a stop waits out an outage.

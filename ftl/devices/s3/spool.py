@@ -1,4 +1,4 @@
-"""The spool file: a header block, then slots, each a label block and room for one segment.
+"""The spool file: a header block, then places, each a label block and room for one segment.
 
 It is one file so that one sync covers everything. The header and each label fit in a sector, so a
 power cut leaves one of their values whole. A label is written after the blocks that it counts;
@@ -56,16 +56,16 @@ class Spool:
         self.volume: str = volume.decode()
         #: Of the roots that this spool continues.
         self.stamps = header[_HEADER.size :].decode().split()
-        self._slot_bytes: int = BLOCK_BYTES + self.segment_bytes
-        # Part of a slot means that growing was interrupted, unless it has a label.
-        end = self._label_offset(self.slot_count)
+        self._place_bytes: int = BLOCK_BYTES + self.segment_bytes
+        # Part of a place means that growing was interrupted, unless it has a label.
+        end = self._label_offset(self.place_count)
         if end < file.size_bytes and self._read_record(end):
             raise DamageError("the spool is cut short")
-        #: By slot, as they were at opening.
+        #: By place, as they were at opening.
         self.labels = {
-            slot: Label(*_LABEL.unpack(record))
-            for slot in range(self.slot_count)
-            if (record := self._read_record(self._label_offset(slot)))
+            place: Label(*_LABEL.unpack(record))
+            for place in range(self.place_count)
+            if (record := self._read_record(self._label_offset(place)))
         }
         self._sync_lock = threading.Lock()
         self._sync_error: OSError | None = None
@@ -79,12 +79,12 @@ class Spool:
         return cls(file)
 
     @property
-    def slot_count(self) -> int:
-        return (self._file.size_bytes - BLOCK_BYTES) // self._slot_bytes
+    def place_count(self) -> int:
+        return (self._file.size_bytes - BLOCK_BYTES) // self._place_bytes
 
-    def resize(self, slot_count: int) -> None:
-        if slot_count != self.slot_count:
-            self._file.resize(self._label_offset(slot_count))
+    def resize(self, place_count: int) -> None:
+        if place_count != self.place_count:
+            self._file.resize(self._label_offset(place_count))
             self.sync()
 
     def expect(self, stamp: str, present: str | None = None) -> None:
@@ -98,17 +98,17 @@ class Spool:
     def confirm(self, stamp: str) -> None:
         self._write_stamps([stamp])
 
-    def write_label(self, slot: int, label: Label) -> None:
-        self._file.write(self._label_offset(slot), [_record(_LABEL.pack(*label))])
+    def write_label(self, place: int, label: Label) -> None:
+        self._file.write(self._label_offset(place), [_record(_LABEL.pack(*label))])
 
-    def write(self, slot: int, block: int, buffers: Sequence[Buffer]) -> None:
-        self._file.write(self._offset(slot, block), buffers)
+    def write(self, place: int, block: int, buffers: Sequence[Buffer]) -> None:
+        self._file.write(self._offset(place, block), buffers)
 
-    def read(self, slot: int, block: int, buffers: Sequence[bytearray | memoryview]) -> None:
-        self._file.read(self._offset(slot, block), buffers)
+    def read(self, place: int, block: int, buffers: Sequence[bytearray | memoryview]) -> None:
+        self._file.read(self._offset(place, block), buffers)
 
-    def try_read(self, slot: int, block: int, buffers: Sequence[bytearray | memoryview]) -> bool:
-        return self._file.try_read(self._offset(slot, block), buffers)
+    def try_read(self, place: int, block: int, buffers: Sequence[bytearray | memoryview]) -> bool:
+        return self._file.try_read(self._offset(place, block), buffers)
 
     def sync(self) -> None:
         """Linux reports a lost write once, perhaps to the uploader. The engine must hear too."""
@@ -124,11 +124,11 @@ class Spool:
     def close(self) -> None:
         self._file.close()
 
-    def _label_offset(self, slot: int) -> int:
-        return BLOCK_BYTES + slot * self._slot_bytes
+    def _label_offset(self, place: int) -> int:
+        return BLOCK_BYTES + place * self._place_bytes
 
-    def _offset(self, slot: int, block: int) -> int:
-        return slot * self._slot_bytes + (2 + block) * BLOCK_BYTES
+    def _offset(self, place: int, block: int) -> int:
+        return place * self._place_bytes + (2 + block) * BLOCK_BYTES
 
     def _write_stamps(self, stamps: list[str]) -> None:
         header = _HEADER.pack(_MAGIC, self.volume.encode(), self.segment_bytes)

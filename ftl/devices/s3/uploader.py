@@ -2,7 +2,7 @@
 
 A full segment is uploaded at once, but counts only when a root names it. Publishing takes a batch,
 uploads the rest of it, syncs the spool so that the bucket is never ahead of the local disk, and
-replaces the root. Only then are slots reused and objects deleted.
+replaces the root. Only then are places reused and objects deleted.
 """
 
 import logging
@@ -14,12 +14,12 @@ from dataclasses import dataclass
 
 from ftl.core.units import BLOCK_BYTES
 from ftl.devices.s3.bucket import Bucket, OutageError
-from ftl.devices.s3.catalog import Catalog, Row
 from ftl.devices.s3.collector import Collector
-from ftl.devices.s3.holdings import Copy, Holdings
-from ftl.devices.s3.index import Abridge, build_index
+from ftl.devices.s3.index import PickExcerpts, build_index
+from ftl.devices.s3.inventory import Inventory, Row
+from ftl.devices.s3.occupancy import Copy, Occupancy
+from ftl.devices.s3.service import ConflictError
 from ftl.devices.s3.spool import Spool
-from ftl.devices.s3.store import ConflictError
 
 log = logging.getLogger(__name__)
 
@@ -27,16 +27,16 @@ log = logging.getLogger(__name__)
 @dataclass(eq=False)
 class Uploader:
     _bucket: Bucket
-    _catalog: Catalog
+    _inventory: Inventory
     _spool: Spool
-    _holdings: Holdings
+    _occupancy: Occupancy
     _collector: Collector
     _executor: Executor
-    _abridge: Abridge
+    _pick_excerpts: PickExcerpts
     _on_fenced: Callable[[], None]
 
     def __post_init__(self) -> None:
-        #: Uploads begun since the last batch. Each holds a slot, which bounds them.
+        #: Uploads begun since the last batch. Each holds a place, which bounds them.
         self._early: dict[Copy, Future[Row]] = {}
         self._thread: threading.Thread | None = None
         # A writer may still be publishing for itself when the thread starts. Two at once would
@@ -58,15 +58,15 @@ class Uploader:
 
     def stop(self) -> None:
         """Waits for the batch under way."""
-        with self._holdings.changed:
+        with self._occupancy.changed:
             self._stopping = True
-            self._holdings.changed.notify_all()
+            self._occupancy.changed.notify_all()
         if self._thread:
             self._thread.join()
             self._thread = None
 
     def send_early(self, copy: Copy) -> None:
-        """The copy has just become full, and the caller still holds the holdings' lock."""
+        """The copy has just become full, and the caller still holds the occupancy's lock."""
         self._early[copy] = self._send(copy, copy.blocks)
 
     def publish(self) -> None:
@@ -77,19 +77,19 @@ class Uploader:
         """Give the bucket so many segments, or set `failure`. No label may name one before."""
 
         def step() -> None:
-            self._catalog.lengthen(segments, self._spool.expect)
-            self._spool.confirm(self._catalog.root.stamp)
+            self._inventory.lengthen(segments, self._spool.expect)
+            self._spool.confirm(self._inventory.root.stamp)
 
         self._attempt(step)
 
     def _publish(self) -> None:
-        with self._holdings.changed:
-            if self._holdings.is_published:
+        with self._occupancy.changed:
+            if self._occupancy.is_published:
                 return
-            batch = self._holdings.begin_batch()
+            batch = self._occupancy.begin_batch()
             early, self._early = self._early, {}
             # Whatever was numbered before is in this batch, or in none.
-            settled_below = self._catalog.next_number()
+            settled_below = self._inventory.next_number()
         uploads = [
             early.pop(copy) if copy in early else self._send(copy, blocks)
             for copy, blocks in batch.lengths.items()
@@ -97,32 +97,32 @@ class Uploader:
         ]
         # What is left was discarded before any root named it.
         wasted = [upload for upload in early.values() if not upload.cancel()]
-        unneeded = [self._catalog.key(upload.result()) for upload in wasted]
+        unneeded = [self._inventory.name_of(upload.result()) for upload in wasted]
         rows = [upload.result() for upload in uploads]
-        rows += [Row(copy.segment, copy.version) for copy in batch.lengths if copy.slot is None]
-        unneeded += self._catalog.commit(rows, settled_below, self._spool.expect)
-        self._spool.confirm(self._catalog.root.stamp)
-        with self._holdings.changed:
-            self._holdings.end_batch(batch)
+        rows += [Row(copy.segment, copy.version) for copy in batch.lengths if copy.place is None]
+        unneeded += self._inventory.commit(rows, settled_below, self._spool.expect)
+        self._spool.confirm(self._inventory.root.stamp)
+        with self._occupancy.changed:
+            self._occupancy.end_batch(batch)
         self._collector.add(unneeded)
 
     def _send(self, copy: Copy, blocks: int) -> Future[Row]:
-        assert copy.slot is not None
-        row = Row(copy.segment, copy.version, blocks, self._catalog.next_number())
-        return self._executor.submit(self._upload, copy.slot, row)
+        assert copy.place is not None
+        row = Row(copy.segment, copy.version, blocks, self._inventory.next_number())
+        return self._executor.submit(self._upload, copy.place, row)
 
-    def _upload(self, slot: int, row: Row) -> Row:
+    def _upload(self, place: int, row: Row) -> Row:
         data_bytes = row.blocks * BLOCK_BYTES
         # With room for the usual index, so that adding it does not copy the data.
         body = bytearray(data_bytes + data_bytes // 256)
         with memoryview(body)[:data_bytes] as data:
-            self._spool.read(slot, 0, [data])
-            index = build_index(data, bytes.fromhex(self._spool.volume), self._abridge)
+            self._spool.read(place, 0, [data])
+            index = build_index(self._pick_excerpts(data))
         body[data_bytes:] = index
-        return self._catalog.upload(row._replace(index_bytes=len(index)), body)
+        return self._inventory.upload(row._replace(index_bytes=len(index)), body)
 
     def _look_for_successor(self) -> None:
-        if not self._catalog.is_current():
+        if not self._inventory.is_current():
             raise ConflictError
 
     def _attempt(self, step: Callable[[], None]) -> None:
@@ -139,22 +139,22 @@ class Uploader:
             except Exception as error:
                 failure = f"uploading to {self._bucket.name} failed: {error}"
                 log.error("%s", failure, exc_info=not isinstance(error, OSError))
-            with self._holdings.changed:
+            with self._occupancy.changed:
                 self.failure = failure
-                self._holdings.changed.notify_all()
+                self._occupancy.changed.notify_all()
 
     def _run(self, interval_seconds: float) -> None:
-        holdings = self._holdings
+        occupancy = self._occupancy
         looked_at = time.monotonic()
         while not self.failure:
-            with holdings.changed:
+            with occupancy.changed:
                 if self._stopping:
                     return
-                idle = holdings.dirty_since is None
+                idle = occupancy.dirty_since is None
                 # The other half of the interval is for the upload.
-                due_at = (holdings.dirty_since or looked_at) + interval_seconds / 2
-                if (left_seconds := due_at - time.monotonic()) > 0 and not holdings.is_crowded:
-                    holdings.changed.wait(left_seconds)
+                due_at = (occupancy.dirty_since or looked_at) + interval_seconds / 2
+                if (left_seconds := due_at - time.monotonic()) > 0 and not occupancy.is_crowded:
+                    occupancy.changed.wait(left_seconds)
                     continue
             self._attempt(self._look_for_successor if idle else self._publish)
             looked_at = time.monotonic()

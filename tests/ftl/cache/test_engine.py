@@ -6,7 +6,7 @@ from random import Random
 
 import pytest
 
-from ftl.cache import fetcher, store
+from ftl.cache import contents, fetcher
 from ftl.cache.format import HEAD_BYTES, Plan
 from ftl.cache.settings import CacheSettings, parse_rules, parse_sections
 from ftl.core.runtime import Lane
@@ -167,7 +167,7 @@ def test_a_section_that_a_rule_names_is_kept_for_its_range():
 
 def test_an_extent_is_written_whole_when_full_or_at_the_time_limit():
     volume = Volume()
-    data_start = Plan.of(CACHE).areas[0].first_slot * BLOCK
+    data_start = Plan.of(CACHE).areas[0].first_place * BLOCK
     volume.disk.writes.clear()
     for offset in volume.scattered(5):
         volume.put(offset)
@@ -206,7 +206,7 @@ def test_a_trim_frees_its_blocks(length):
 
 
 def test_a_stalled_cache_holds_up_no_write_or_flush_and_its_queue_is_bounded(monkeypatch):
-    monkeypatch.setattr(store, "MOST_UNWRITTEN_BYTES", 256 * KIB)
+    monkeypatch.setattr(contents, "MOST_UNWRITTEN_BYTES", 256 * KIB)
     volume = Volume()
     volume.runtime.held.add(Lane.CACHE_WRITE)
     offsets = volume.scattered(100, unit=64 * KIB)
@@ -279,7 +279,7 @@ def test_damage_costs_one_miss_a_block(damaged, caplog):
     hot = volume.scattered(100, unit=16 * KIB)
     volume.get(hot, 2 * BLOCK)
     volume.stop()
-    first = Plan.of(CACHE).areas[0].first_slot
+    first = Plan.of(CACHE).areas[0].first_place
     for block in range(first, 1023) if damaged == "data" else range(HEAD_BYTES // BLOCK, first):
         volume.disk.blocks[block] = volume.random.randbytes(BLOCK)
     volume.open()
@@ -297,7 +297,7 @@ def test_a_block_that_was_hit_before_is_verified_again(length):
         volume.get([0], length)
         volume.idle(12)
     for area in Plan.of(CACHE).areas:
-        volume.disk.blocks[area.first_slot] = bytes(BLOCK)
+        volume.disk.blocks[area.first_place] = bytes(BLOCK)
     assert volume.get([0], length) == volume.figure("rejected_blocks") == 1
 
 

@@ -19,10 +19,10 @@ def test_parts_lie_where_the_paper_puts_them():
 
 
 @pytest.mark.parametrize("blocks", [4, 16, 64, 256])
-def test_the_bitmap_finds_the_largest_hole(blocks):
+def test_the_bitmap_finds_the_largest_gap(blocks):
     random, bitmap, model = Random(blocks), Bitmap(blocks), bytearray(b"." * blocks)
     for _ in range(500):
-        start, length = bitmap.largest_hole()
+        start, length = bitmap.largest_gap()
         longest = max(model.split(b"x"), key=len)
         assert length == len(longest)
         if length and random.random() < 0.6:
@@ -67,18 +67,18 @@ def test_the_index_agrees_with_a_dictionary(stride):
     random, index, model = Random(stride), Index(256), {}
     universe = np.arange(600) * stride + (1 << 32) - 2 - 600 * stride
     for _ in range(60):
-        slots = np.array(random.sample(range(1, 256), 40))
-        model = {block: slot for block, slot in model.items() if slot not in slots}
+        places = np.array(random.sample(range(1, 256), 40))
+        model = {block: place for block, place in model.items() if place not in places}
         blocks = random.sample([block for block in universe.tolist() if block not in model], 40)
-        index.keys[slots] = np.array(blocks) + 1
-        left_out = index.link(slots)
-        index.keys[left_out] = 0
-        model |= {b: s for b, s in zip(blocks, slots.tolist(), strict=True) if s not in left_out}
+        index.tags[places] = np.array(blocks) + 1
+        left_out = index.link(places)
+        index.tags[left_out] = 0
+        model |= {b: s for b, s in zip(blocks, places.tolist(), strict=True) if s not in left_out}
         expected = [model.get(block, 0) for block in universe.tolist()]
-        assert index.slots_of(universe).tolist() == expected
-        assert list(map(index.slot_of, universe.tolist())) == expected
+        assert index.places_of(universe).tolist() == expected
+        assert list(map(index.place_of, universe.tolist())) == expected
         inside = sorted(filter(None, expected[100:200]))
-        assert index.slots_in(int(universe[100]), int(universe[200])).tolist() == inside
+        assert index.places_in(int(universe[100]), int(universe[200])).tolist() == inside
     assert len(model) == 8 if stride == 131 else len(model) > 240
 
 

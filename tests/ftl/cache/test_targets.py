@@ -53,9 +53,9 @@ def figures_after_a_read(path):
 def test_sections_are_aligned_to_erase_blocks_and_get_their_shares(erase_bytes):
     plan = Plan.of(CacheSettings(GIB, parse_sections("1M,16K=50%,128K")), erase_bytes)
     for area, share in zip(plan.areas, (0.5, 0.25, 0.25), strict=True):
-        assert area.first_slot * 4 * KIB % max(MIB, erase_bytes) == 0
-        assert (area.end_slot - area.first_slot) * 4 * KIB / GIB == pytest.approx(share, abs=0.01)
-    assert plan.areas[-1].end_slot * 4 * KIB < GIB
+        assert area.first_place * 4 * KIB % max(MIB, erase_bytes) == 0
+        assert (area.end_place - area.first_place) * 4 * KIB / GIB == pytest.approx(share, abs=0.01)
+    assert plan.areas[-1].end_place * 4 * KIB < GIB
 
 
 @pytest.mark.parametrize(

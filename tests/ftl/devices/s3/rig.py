@@ -1,6 +1,7 @@
-"""The real device over a store in memory and a simulated disk, with no threads."""
+"""The real device over a service in memory and a simulated disk, with no threads."""
 
 from concurrent.futures import Executor, Future
+from functools import partial
 from random import Random
 
 from xxhash import xxh3_64_hexdigest
@@ -12,30 +13,30 @@ from ftl.devices.s3.device import S3Device
 from ftl.devices.s3.encryption import Encryption
 from ftl.devices.s3.fetcher import Fetcher
 from ftl.devices.s3.key_file import KeyFile
-from ftl.devices.s3.root import ROOT_KEY, Root, read_root
-from ftl.devices.s3.spool import Spool
-from ftl.devices.s3.store import (
+from ftl.devices.s3.root import ROOT_NAME, Root, read_root
+from ftl.devices.s3.service import (
     ABSENT,
     ConflictError,
     Fetched,
+    Listing,
     MissingError,
-    ObjectStore,
-    Page,
+    Service,
     TransientError,
 )
-from ftl.format.summary import without_frames
+from ftl.devices.s3.spool import Spool
+from ftl.format.summary import excerpts_of
 from tests.crash.media import Disk
 
 BLOCK = 4096
 SEGMENT = 16 * BLOCK
-PAGE_KEYS = 7
+LISTED_NAMES = 7
 
 
 def tag_of(body):
     return xxh3_64_hexdigest(body)
 
 
-class MemoryObjects(ObjectStore):
+class MemoryObjects(Service):
     name = "s3://memory"
 
     def __init__(self, objects, random=None, fault_share=0):
@@ -62,17 +63,19 @@ class MemoryObjects(ObjectStore):
             present = tag_of(self.objects[key]) if key in self.objects else ABSENT
             if condition not in (None, present):
                 raise ConflictError
-            if key != ROOT_KEY and "probe" not in key:
+            if key != ROOT_NAME and "probe" not in key:
                 assert self.objects.get(key, body) == body, "a name is used twice"
             self.objects[key] = bytes(body)
             return tag_of(body)
 
         return self._request("put", key, effect)
 
-    def page(self, prefix, token):
+    def listing(self, prefix, token):
         def effect():
             keys = sorted(k for k in self.objects if k.startswith(prefix) and k > (token or ""))
-            return Page(keys[:PAGE_KEYS], keys[PAGE_KEYS - 1] if keys[PAGE_KEYS:] else None)
+            return Listing(
+                keys[:LISTED_NAMES], keys[LISTED_NAMES - 1] if keys[LISTED_NAMES:] else None
+            )
 
         return self._request("list", prefix, effect)
 
@@ -128,11 +131,17 @@ def blank_disk(random=None):
 
 
 def create(
-    store, disk, segments, volume_id=bytes(range(16)), segment_bytes=SEGMENT, force=False, key=None
+    service,
+    disk,
+    segments,
+    volume_id=bytes(range(16)),
+    segment_bytes=SEGMENT,
+    force=False,
+    key=None,
 ):
     cipher = Encryption.generate(key) if key else PLAIN
     bucket, root = (
-        Bucket(store, 60),
+        Bucket(service, 60),
         Root(volume_id.hex(), segment_bytes, segments + 1, cipher=cipher),
     )
     condition = ownership.vacancy(bucket, root, force=force)
@@ -140,21 +149,24 @@ def create(
     ownership.found(bucket, spool, root, condition)
 
 
-def attach(store, disk, slots=6, *, read_only=False, executor=None, timeout_seconds=60, key=None):
+def attach(
+    service, disk, places=6, *, read_only=False, executor=None, timeout_seconds=60, key=None
+):
     """Go on with the spool on this disk, or take the volume over if the disk is blank."""
-    bucket, takes_over = Bucket(store, timeout_seconds), not disk.size_bytes
+    bucket, takes_over = Bucket(service, timeout_seconds), not disk.size_bytes
     if takes_over:
         root, _ = read_root(bucket, key)
         Spool.format(DiskFile(disk), root.volume, root.segment_bytes)
     spool = Spool(DiskFile(disk))
+    pick_excerpts = partial(excerpts_of, bytes.fromhex(spool.volume))
     if read_only:
-        catalog = ownership.look(bucket, spool, key)
-        fetcher = Fetcher(catalog, executor or AtOnce())
-        return S3Device(bucket, catalog, spool, AtOnce(), fetcher, without_frames)
-    catalog = ownership.claim(bucket, spool, key, takes_over=takes_over)
-    fetcher = Fetcher(catalog, AtOnce())
-    device = S3Device(bucket, catalog, spool, executor or AtOnce(), fetcher, without_frames)
-    device.make_writable(slots)
+        inventory = ownership.look(bucket, spool, key)
+        fetcher = Fetcher(inventory, executor or AtOnce())
+        return S3Device(bucket, inventory, spool, AtOnce(), fetcher, pick_excerpts)
+    inventory = ownership.claim(bucket, spool, key, takes_over=takes_over)
+    fetcher = Fetcher(inventory, AtOnce())
+    device = S3Device(bucket, inventory, spool, executor or AtOnce(), fetcher, pick_excerpts)
+    device.make_writable(places)
     device.fetch_open_segments()
     return device
 

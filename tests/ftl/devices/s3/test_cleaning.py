@@ -123,7 +123,7 @@ def test_the_index_repeats_no_frame_and_is_enough_for_a_rebuild():
     assert all(len(index) < 512 * 120 for index in full)
 
     volume.device = rig.attach(volume.objects, rig.blank_disk())
-    volume.device.read_summaries_ahead()
+    volume.device.read_excerpts_ahead()
     before = volume.downloaded_bytes
     assert not volume.rebuild()
     assert volume.downloaded_bytes - before < MIB

@@ -1,4 +1,4 @@
-"""The real engine on the device, cut off at seeded moments, with a store that fails at times."""
+"""The real engine on the device, cut off at seeded moments, with a service that fails at times."""
 
 from collections import Counter
 from random import Random
@@ -6,7 +6,7 @@ from random import Random
 import pytest
 
 from ftl.core.units import KIB, MIB
-from ftl.devices.s3.root import ROOT_KEY
+from ftl.devices.s3.root import ROOT_NAME
 from ftl.layouts.log.cleaner import live_parts
 from ftl.volume.create_options import CreateOptions
 from tests.crash import kinds
@@ -31,22 +31,22 @@ class OnObjects(Stack):
 
     def __init__(self, volume_id=bytes(16), key=None):
         self._volume_id, self._key = volume_id, key
-        self.device = self.store = None
+        self.device = self.service = None
 
     def sizes(self, settings):
         return {"spool": 0, "bucket": 0}
 
     def format(self, settings, disks):
         segments = settings.geometry().segments + 2
-        store = rig.MemoryObjects(disks["bucket"].blocks)
-        rig.create(store, disks["spool"], segments, self._volume_id, key=self._key)
+        service = rig.MemoryObjects(disks["bucket"].blocks)
+        rig.create(service, disks["spool"], segments, self._volume_id, key=self._key)
 
     def open(self, settings, disks, read_only):
         spool, random = disks["spool"], disks["spool"].random
-        self.store = store = rig.MemoryObjects(disks["bucket"].blocks, random, 0.05)
-        store.after = lambda kind, key: kind in ("put", "delete") and spool.observe("written")
+        self.service = service = rig.MemoryObjects(disks["bucket"].blocks, random, 0.05)
+        service.after = lambda kind, key: kind in ("put", "delete") and spool.observe("written")
         self.device = device = rig.attach(
-            store, spool, random.randint(4, 12), read_only=read_only, key=self._key
+            service, spool, random.randint(4, 12), read_only=read_only, key=self._key
         )
         if not read_only:
             device.collector.sweep()
@@ -86,14 +86,14 @@ def test_the_bucket_alone_is_always_a_power_cut_at_the_last_published_moment(see
     stack = OnObjects(Random(seed).randbytes(16), key)
     machine = Machine(Kind(SETTINGS, stack=stack), seed)
     machine.open()
-    device, store = stack.device, stack.store
+    device, service = stack.device, stack.service
     device.uploader.publish()
     # No client runs while a batch is published here, so the root's moment is the batch's.
     published = machine.oracle.copy()
 
     def lose_the_machine(kind, name):
         nonlocal published
-        if (kind, name) == ("put", ROOT_KEY):
+        if (kind, name) == ("put", ROOT_NAME):
             published = machine.oracle.copy()
         if kind != "get" and random.random() < 0.12:
             tally[kind] += 1
@@ -105,7 +105,7 @@ def test_the_bucket_alone_is_always_a_power_cut_at_the_last_published_moment(see
             wreck.verify()
             wreck.audit()
 
-    store.after = lose_the_machine
+    service.after = lose_the_machine
     client = Client(machine)
     client.fill()
     while tally.total() < 20 or not (tally["delete"] and machine.engine.counters.cleaned_segments):

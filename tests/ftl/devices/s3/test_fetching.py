@@ -29,16 +29,16 @@ class Volume:
     """Written, and all of it only in the bucket."""
 
     def __init__(self, key=None):
-        self.store, self._disk, self._key = MemoryObjects({}), blank_disk(), key
-        create(self.store, self._disk, 11, segment_bytes=SEGMENT, key=key)
-        device = attach(self.store, self._disk, key=key)
+        self.service, self._disk, self._key = MemoryObjects({}), blank_disk(), key
+        create(self.service, self._disk, 11, segment_bytes=SEGMENT, key=key)
+        device = attach(self.service, self._disk, key=key)
         for segment in ORDER:
             device.write(segment * SEGMENT, [CONTENTS[segment * SEGMENT :][:SEGMENT]])
         device.finish()
 
     def open(self, **options):
-        self.device = attach(self.store, self._disk, key=self._key, **options)
-        self.store.requests.clear()
+        self.device = attach(self.service, self._disk, key=self._key, **options)
+        self.service.requests.clear()
         self._before = self.device.counters()["s3"]["downloaded_bytes"]
         return self
 
@@ -71,7 +71,7 @@ def test_a_run_follows_the_log_and_fetches_everything_once(count, key):
         # Past a summary, as the engine does.
         for block in range(1, BLOCKS, count):
             volume.verify(segment, block, min(count, BLOCKS - block))
-    assert len(volume.store.requests) <= len(ORDER) + 20
+    assert len(volume.service.requests) <= len(ORDER) + 20
     assert volume.downloaded_blocks <= len(ORDER) * BLOCKS + 16
 
 
@@ -80,7 +80,7 @@ def test_a_run_survives_reads_that_overtake_each_other(volume):
     for start in range(0, len(reads), 3):
         for each in reversed(reads[start : start + 3]):
             volume.verify(*each)
-    assert len(volume.store.requests) <= len(ORDER) + 20
+    assert len(volume.service.requests) <= len(ORDER) + 20
 
 
 def test_scattered_reads_fetch_only_what_they_ask_for(volume):
@@ -99,27 +99,27 @@ def test_reading_one_segment_fetches_no_other(volume):
 def test_a_prefetch_takes_just_its_range_once_and_starts_no_run(volume):
     for _ in range(2):
         volume.device.prefetch(7 * SEGMENT + 10 * BLOCK, 20 * BLOCK)
-    assert (len(volume.store.requests), volume.downloaded_blocks) == (1, 20)
+    assert (len(volume.service.requests), volume.downloaded_blocks) == (1, 20)
     assert volume.is_at_hand(7, 29) and not volume.is_at_hand(7, 30)
     volume.verify(7, 25, 10)
-    assert (len(volume.store.requests), volume.downloaded_blocks) == (2, 25)
+    assert (len(volume.service.requests), volume.downloaded_blocks) == (2, 25)
     volume.device.prefetch(SEGMENT, 2 * SEGMENT)
     volume.device.prefetch(7 * SEGMENT, SEGMENT)
     volume.device.prefetch(volume.device.size_bytes - BLOCK, 9 * SEGMENT)
-    volume.store.requests.clear()
+    volume.service.requests.clear()
     for segment in 7, 2, 1:
         volume.verify(segment)
-    assert not volume.store.requests
+    assert not volume.service.requests
 
 
 def test_prefetches_go_side_by_side_and_reads_wait_for_them():
     together = threading.Barrier(4)
     volume = Volume().open(read_only=True, executor=ThreadPoolExecutor(4))
-    volume.store.before = lambda *_: together.wait(60)
+    volume.service.before = lambda *_: together.wait(60)
     with closing(volume.device):
         volume.device.prefetch(SEGMENT, 4 * SEGMENT)
         volume.verify(1, 0, 4 * BLOCKS)
-    assert len(volume.store.requests) == 4
+    assert len(volume.service.requests) == 4
 
 
 def test_what_was_fetched_never_stands_in_for_a_later_version(volume):
@@ -134,7 +134,7 @@ def test_what_was_fetched_never_stands_in_for_a_later_version(volume):
 
 
 def test_a_bad_download_is_not_kept(volume):
-    objects, sound = volume.store.objects, dict(volume.store.objects)
+    objects, sound = volume.service.objects, dict(volume.service.objects)
     one, two = sorted(key for key in objects if "/segment-" in key)[:2]
     objects[one], objects[two] = b"", bytes(SEGMENT)
     volume.device.prefetch(SEGMENT, 2 * SEGMENT)

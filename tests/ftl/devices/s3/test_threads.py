@@ -2,7 +2,7 @@
 
 import threading
 
-from ftl.devices.s3.root import ROOT_KEY
+from ftl.devices.s3.root import ROOT_NAME
 from tests.ftl.devices.s3.rig import (
     SEGMENT,
     MemoryObjects,
@@ -14,21 +14,21 @@ from tests.ftl.devices.s3.rig import (
 
 
 def test_serving_may_begin_while_a_writer_publishes_for_itself():
-    store, disk = MemoryObjects({}), blank_disk()
-    create(store, disk, 8)
-    device, looked = attach(store, disk, 4), threading.Event()
+    service, disk = MemoryObjects({}), blank_disk()
+    create(service, disk, 8)
+    device, looked = attach(service, disk, 4), threading.Event()
 
     def begin_serving(kind, key):
-        if (kind, key) == ("put", ROOT_KEY):
-            store.after = lambda kind, key: kind == "get" and looked.set()
+        if (kind, key) == ("put", ROOT_NAME):
+            service.after = lambda kind, key: kind == "get" and looked.set()
             device.serve(0.001)
-            # The bucket has a root that the catalog has not heard of: it must not be looked at.
+            # The bucket has a root that the inventory has not heard of: it must not be looked at.
             looked.wait(0.3)
 
-    store.after = begin_serving
+    service.after = begin_serving
     try:
         device.write(0, [b"\1" * 5 * SEGMENT])
         device.finish()
     finally:
         device.close()
-    assert in_the_bucket(store.objects)[: 5 * SEGMENT] == b"\1" * 5 * SEGMENT
+    assert in_the_bucket(service.objects)[: 5 * SEGMENT] == b"\1" * 5 * SEGMENT

@@ -1,4 +1,4 @@
-"""The catalog: which objects make up the device. Its root is the one object ever replaced.
+"""The inventory: which objects make up the device. Its root is the one object ever replaced.
 
     root                                 a header, and the rows changed since the last table
     VOLUME-ID/table-NUMBER               a row for every segment that was ever written
@@ -21,10 +21,10 @@ from ftl.core.errors import DamageError
 from ftl.core.units import BLOCK_BYTES
 from ftl.devices.s3.bucket import Bucket
 from ftl.devices.s3.cipher import AlteredError, Body
-from ftl.devices.s3.root import ROOT_KEY, TERM_SHIFT, Root, damaged, seal, unseal
-from ftl.devices.s3.store import MissingError
+from ftl.devices.s3.root import ROOT_NAME, TERM_SHIFT, Root, damaged, seal, unseal
+from ftl.devices.s3.service import MissingError
 
-_OWN_KEY = re.compile(r"([0-9a-f]{32})/(?:table|probe|segment-([0-9a-f]{8}))-([0-9a-f]{16})")
+_OWN_NAME = re.compile(r"([0-9a-f]{32})/(?:table|probe|segment-([0-9a-f]{8}))-([0-9a-f]{16})")
 
 _COLUMNS = [
     ("segment", "<u4"),
@@ -56,21 +56,21 @@ class Row(NamedTuple):
 
 
 class Named(NamedTuple):
-    """What one of our keys says."""
+    """What one of our names says."""
 
     volume: str
     segment: int | None
     number: int
 
     @classmethod
-    def parse(cls, key: str) -> "Named | None":
-        match = _OWN_KEY.fullmatch(key)
+    def parse(cls, name: str) -> "Named | None":
+        match = _OWN_NAME.fullmatch(name)
         if match is None:
             return None
         return cls(match[1], int(match[2], 16) if match[2] else None, int(match[3], 16))
 
 
-class Catalog:
+class Inventory:
     """Always the last root known to be in the bucket. One thread at a time commits."""
 
     def __init__(self, bucket: Bucket, root: Root, tag: str) -> None:
@@ -82,7 +82,7 @@ class Catalog:
         self._rows = np.zeros(root.segments, self._row_type)
         self._table_bytes = self._repeated_bytes = 0
         self._last_number = root.term << TERM_SHIFT
-        #: An object numbered below this that the catalog does not name is never named again.
+        #: An object numbered below this that the inventory does not name is never named again.
         self._settled_below = self._last_number
         if root.table:
             table = self._read_table()
@@ -94,7 +94,7 @@ class Catalog:
         """Fence whoever wrote before. Like `commit`, it fails if the root has been replaced."""
         root = self.root.restamped(term=self.root.term + 1)
         announce(root.stamp)
-        self._tag = self._bucket.swap(ROOT_KEY, root.encode(), self._tag)
+        self._tag = self._bucket.swap(ROOT_NAME, root.encode(), self._tag)
         self.root = root
         self._settled_below = self._last_number = root.term << TERM_SHIFT
 
@@ -121,24 +121,24 @@ class Catalog:
             later = later[rows["version"][later].argpartition(count)[:count]]
         return [int(segment) for segment in later[rows["version"][later].argsort()]]
 
-    def key(self, row: Row) -> str:
-        return self.root.key(f"segment-{row.segment:08x}", row.number)
+    def name_of(self, row: Row) -> str:
+        return self.root.name_of(f"segment-{row.segment:08x}", row.number)
 
     def upload(self, row: Row, contents: Body) -> Row:
-        """Store a segment's blocks and index. Returns the row to commit."""
-        key, cipher = self.key(row), self.root.cipher
+        """Upload a segment's blocks and index. Returns the row to commit."""
+        name, cipher = self.name_of(row), self.root.cipher
         salt = cipher.new_salt()
-        self._bucket.put(key, cipher.encrypt(key, salt, contents))
+        self._bucket.put(name, cipher.encrypt(name, salt, contents))
         return row._replace(salt=salt)
 
     def download(self, row: Row, span: range) -> memoryview:
         """Bytes of a segment's blocks and index. Raises `MissingError`."""
-        key, cipher = self.key(row), self.root.cipher
-        body = self._bucket.get(key, cipher.stored_span(span, row.size_bytes)).body
-        return cipher.decrypt_span(key, row.salt, body, span, row.size_bytes)
+        name, cipher = self.name_of(row), self.root.cipher
+        body = self._bucket.get(name, cipher.stored_span(span, row.size_bytes)).body
+        return cipher.decrypt_span(name, row.salt, body, span, row.size_bytes)
 
-    def is_orphan(self, key: str) -> bool:
-        named = Named.parse(key)
+    def is_orphan(self, name: str) -> bool:
+        named = Named.parse(name)
         # The limit is read before the rows, and `commit` raises it after changing them.
         if not named or named.volume != self.root.volume or named.number >= self._settled_below:
             return False
@@ -148,16 +148,16 @@ class Catalog:
 
     def is_current(self) -> bool:
         """Whether the bucket still holds our root."""
-        return self._bucket.tag_of(ROOT_KEY) == self._tag
+        return self._bucket.tag_of(ROOT_NAME) == self._tag
 
     def commit(
         self, rows: Sequence[Row], settled_below: int, announce: Callable[[str], None]
     ) -> list[str]:
-        """Returns the keys no longer needed. Raises `ConflictError` if the root is not ours.
+        """Returns the names no longer needed. Raises `ConflictError` if the root is not ours.
 
         `announce` gets the new root's stamp before the bucket does.
         """
-        unneeded = [self.key(old) for row in rows if (old := self.row(row.segment)).blocks]
+        unneeded = [self.name_of(old) for row in rows if (old := self.row(row.segment)).blocks]
         columns = len(self._row_type.names or ())
         changed = np.array([row[:columns] for row in rows], self._row_type)
         recent = _overlay(np.frombuffer(self.root.rows, self._row_type), changed)
@@ -169,13 +169,13 @@ class Catalog:
             table = _overlay(self._rows[self._rows["version"] > 0], changed).tobytes()
             salt = self.root.cipher.new_salt()
             root = self.root.restamped(table=self.next_number(), table_salt=salt.hex(), rows=b"")
-            key = root.key("table", root.table)
-            self._bucket.put(key, root.cipher.encrypt(key, salt, seal(table)))
+            name = root.name_of("table", root.table)
+            self._bucket.put(name, root.cipher.encrypt(name, salt, seal(table)))
             self._table_bytes, self._repeated_bytes = len(table), 0
             if self.root.table:
-                unneeded.append(root.key("table", self.root.table))
+                unneeded.append(root.name_of("table", self.root.table))
         announce(root.stamp)
-        self._tag = self._bucket.swap(ROOT_KEY, root.encode(), self._tag)
+        self._tag = self._bucket.swap(ROOT_NAME, root.encode(), self._tag)
         self.root = root
         self._apply(changed)
         self._settled_below = settled_below
@@ -185,7 +185,7 @@ class Catalog:
         """Like `commit`. The new segments are blank."""
         root = self.root.restamped(segments=segments)
         announce(root.stamp)
-        self._tag = self._bucket.swap(ROOT_KEY, root.encode(), self._tag)
+        self._tag = self._bucket.swap(ROOT_NAME, root.encode(), self._tag)
         with self._lock:
             rows = np.zeros(segments, self._row_type)
             rows[: len(self._rows)] = self._rows
@@ -193,14 +193,14 @@ class Catalog:
         self.root = root
 
     def _read_table(self) -> bytes:
-        root, name = self.root, self._bucket.name
-        key, salt = root.key("table", root.table), bytes.fromhex(root.table_salt)
+        root, where = self.root, self._bucket.name
+        name, salt = root.name_of("table", root.table), bytes.fromhex(root.table_salt)
         try:
-            return unseal(root.cipher.decrypt(key, salt, self._bucket.get(key).body), name)
+            return unseal(root.cipher.decrypt(name, salt, self._bucket.get(name).body), where)
         except AlteredError:
-            raise damaged(name) from None
+            raise damaged(where) from None
         except MissingError:
-            raise DamageError(f"part of the catalog at {name} is missing") from None
+            raise DamageError(f"part of the catalog at {where} is missing") from None
 
     def _apply(self, rows: NDArray[Any]) -> None:
         with self._lock:

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from ftl.cache.directory import GROWN, SHRUNK, Cached, Directory, Writes
-from ftl.cache.format import PAGE_SLOTS, Plan
+from ftl.cache.format import SHEET_PLACES, Plan
 from ftl.cache.index import UNSTAMPED, Index
 from ftl.cache.mapping import Mapping
 from ftl.cache.queue import LEVELS
@@ -33,7 +33,7 @@ MOST_UNWRITTEN_BYTES = 32 * MIB
 SAVE_SECONDS = 2.0
 
 
-class Store:
+class Contents:
     def __init__(
         self,
         device: Device,
@@ -44,13 +44,13 @@ class Store:
     ) -> None:
         plan = Plan.of(settings, device.erase_block_bytes)
         self.device = device
-        self.index = Index(plan.pages * PAGE_SLOTS)
+        self.index = Index(plan.sheets * SHEET_PLACES)
         self.sections = [Section(area, self.index) for area in plan.areas]
         #: Sections start on multiples of the largest extent. This has the section of each.
         self.unit_shift = plan.areas[-1].extent_blocks.bit_length() - 1
         self.sections_by_unit: list[Section] = []
         for section in self.sections:
-            units = (section.area.end_slot >> self.unit_shift) - len(self.sections_by_unit)
+            units = (section.area.end_place >> self.unit_shift) - len(self.sections_by_unit)
             self.sections_by_unit += [section] * units
         self.write_buffer = WriteBuffer(self._admit)
         self.failure: str | None = None
@@ -73,21 +73,23 @@ class Store:
         for section in self.sections:
             section.start()
         if self._mapping.bypasses_any:
-            slots = np.flatnonzero(self.index.keys)
-            self.forget(slots[self._mapping.bypassed(self.index.keys[slots] - np.int64(1))])
+            places = np.flatnonzero(self.index.tags)
+            self.forget(places[self._mapping.bypassed(self.index.tags[places] - np.int64(1))])
 
-    def section_of(self, slot: int) -> Section:
-        return self.sections_by_unit[slot >> self.unit_shift]
+    def section_of(self, place: int) -> Section:
+        return self.sections_by_unit[place >> self.unit_shift]
 
-    def forget(self, slots: Numbers) -> None:
-        """Empty slots that are in use."""
-        if len(slots):
+    def forget(self, places: Numbers) -> None:
+        """Empty places that are in use."""
+        if len(places):
             index = self.index
-            index.keys[slots] = index.touched_array[slots] = 0
-            index.stamps[slots] = UNSTAMPED
-            self._directory.shrink(slots)
+            index.tags[places] = index.touched_array[places] = 0
+            index.stamps[places] = UNSTAMPED
+            self._directory.shrink(places)
             for section in self.sections:
-                own = slots[(slots >= section.area.first_slot) & (slots < section.area.end_slot)]
+                own = places[
+                    (places >= section.area.first_place) & (places < section.area.end_place)
+                ]
                 if len(own):
                     section.reclaim(own)
 
@@ -129,8 +131,8 @@ class Store:
     def _admit(self, batch: Batch) -> None:
         if self.failure:
             return
-        slots = self.index.slots_of(batch.blocks)
-        self.forget(slots[slots > 0])
+        places = self.index.places_of(batch.blocks)
+        self.forget(places[places > 0])
         order = batch.rows.argsort()
         order = order[batch.rows[order] >= 0]
         blocks, rows = batch.blocks[order], batch.rows[order]
@@ -139,14 +141,14 @@ class Store:
             return
         numbers = self._mapping.sections_of(blocks, batch.request_blocks[rows])
         self.bypassed_blocks += int(np.count_nonzero(numbers < 0))
-        placed = [slots[:0]]
+        placed = [places[:0]]
         for number in range(len(self.sections)):
             if len(own := np.flatnonzero(numbers == number)):
                 ends = np.flatnonzero(np.diff(batch.requests[rows[own]], append=-1)) + 1
                 now, room = self._runtime.now(), np.zeros(len(own), np.int64)
                 load = Load(blocks[own] + 1, rows[own], batch.payloads, ends.tolist(), now, room)
                 self._place(load, number)
-                placed.append(load.slots[: load.done])
+                placed.append(load.places[: load.done])
                 self.skipped_blocks += load.left
         self.forget(self.index.link(np.concatenate(placed)))
         self._write_sealed()
@@ -177,7 +179,7 @@ class Store:
         for section in self.sections:
             section.sealed.clear()
         writes: Writes = [
-            (extent.first_slot * BLOCK_BYTES, extent.payloads.ravel().data) for _, extent in sealed
+            (extent.first_place * BLOCK_BYTES, extent.payloads.ravel().data) for _, extent in sealed
         ]
         self._write(writes, sealed)
 
@@ -206,7 +208,7 @@ class Store:
             return
         for section, extent in sealed:
             section.written(extent)
-            self._directory.grow(extent.first_slot, extent.first_slot + section.extent_blocks)
+            self._directory.grow(extent.first_place, extent.first_place + section.extent_blocks)
         self._progress.notify()
 
     async def _written(self) -> None:

@@ -1,8 +1,8 @@
-"""Which segment is in which slot of the spool, and what the bucket does not have yet.
+"""Which segment is in which place of the spool, and what the bucket does not have yet.
 
-A slot holds one version of one segment, and is only appended to. It is reused only once the catalog
-has all its blocks, or a later version. So a batch can be uploaded while writing goes on, and at a
-restart every label that the catalog has not overtaken still describes its slot.
+A place holds one version of one segment, and is only appended to. It is reused only once the
+inventory has all its blocks, or a later version. So a batch can be uploaded while writing goes on,
+and at a restart every label that the inventory has not overtaken still describes its place.
 
 Callers hold `changed`, and do no I/O meanwhile.
 """
@@ -12,10 +12,10 @@ import time
 from dataclasses import dataclass
 
 from ftl.core.units import BLOCK_BYTES
-from ftl.devices.s3.catalog import Catalog
+from ftl.devices.s3.inventory import Inventory
 from ftl.devices.s3.spool import Label, Spool
 
-#: Discards need no slots, so this is what bounds a batch of them.
+#: Discards need no places, so this is what bounds a batch of them.
 _MOST_DIRTY_SEGMENTS = 1 << 15
 
 
@@ -24,9 +24,9 @@ class Copy:
     segment: int
     version: int
     #: None for the empty version that a discard leaves.
-    slot: int | None
+    place: int | None
     blocks: int = 0
-    #: How many of them the catalog has.
+    #: How many of them the inventory has.
     published_blocks: int = 0
 
 
@@ -36,32 +36,32 @@ class Batch:
 
     #: Each copy with the length it had then.
     lengths: dict[Copy, int]
-    vacated_slots: list[int]
+    vacated_places: list[int]
 
 
-class Holdings:
-    def __init__(self, spool: Spool, catalog: Catalog) -> None:
+class Occupancy:
+    def __init__(self, spool: Spool, inventory: Inventory) -> None:
         self.changed = threading.Condition()
         self.segment_blocks: int = spool.segment_bytes // BLOCK_BYTES
         #: The present version of each segment that is not to be read from the bucket.
         self.copies: dict[int, Copy] = {}
         self.unpublished_blocks = 0
-        self._free_slots: list[int] = []
-        self._vacated_slots: list[int] = []
+        self._free_places: list[int] = []
+        self._vacated_places: list[int] = []
         self._dirty: dict[int, Copy] = {}
-        #: Full and published, oldest first. They serve reads until their slots are wanted.
+        #: Full and published, oldest first. They serve reads until their places are wanted.
         self._evictable: dict[int, Copy] = {}
-        self._slot_count = self._slots_since_batch = 0
+        self._place_count = self._places_since_batch = 0
         #: When the oldest change was made that is in no batch, and that is in the batch under way.
         self.dirty_since: float | None = None
         self._batch_since: float | None = None
 
-        for slot, label in sorted(spool.labels.items(), key=lambda found: found[1]):
-            row = catalog.row(label.segment)
+        for place, label in sorted(spool.labels.items(), key=lambda found: found[1]):
+            row = inventory.row(label.segment)
             if (label.version, label.blocks) > (row.version, row.blocks):
                 published = row.blocks if row.version == label.version else 0
                 with self.changed:
-                    self.install(Copy(label.segment, label.version, slot, label.blocks, published))
+                    self.install(Copy(label.segment, label.version, place, label.blocks, published))
 
     @property
     def is_published(self) -> bool:
@@ -69,8 +69,8 @@ class Holdings:
 
     @property
     def is_crowded(self) -> bool:
-        """Whether a batch should go now, so that its slots are free before the rest run out."""
-        half_used = self._slots_since_batch * 2 >= self._slot_count
+        """Whether a batch should go now, so that its places are free before the rest run out."""
+        half_used = self._places_since_batch * 2 >= self._place_count
         return bool(self._dirty) and (half_used or self.is_batch_full)
 
     @property
@@ -81,75 +81,75 @@ class Holdings:
         since = self._batch_since or self.dirty_since
         return 0.0 if since is None else time.monotonic() - since
 
-    def slots_in_use(self) -> set[int]:
-        held = {copy.slot for copy in self.copies.values() if copy.slot is not None}
-        return held.union(self._vacated_slots)
+    def places_in_use(self) -> set[int]:
+        taken = {copy.place for copy in self.copies.values() if copy.place is not None}
+        return taken.union(self._vacated_places)
 
-    def set_slot_count(self, count: int) -> None:
+    def set_place_count(self, count: int) -> None:
         """Once, before the first write."""
-        self._slot_count = count
-        self._free_slots = sorted(set(range(count)) - self.slots_in_use(), reverse=True)
+        self._place_count = count
+        self._free_places = sorted(set(range(count)) - self.places_in_use(), reverse=True)
 
-    def take_slot(self) -> int | None:
+    def take_place(self) -> int | None:
         """None if there is none until a batch has been published."""
-        if self._free_slots:
-            slot: int | None = self._free_slots.pop()
+        if self._free_places:
+            place: int | None = self._free_places.pop()
         elif self._evictable or self.is_published:
             # An open segment goes last, since the next write to it must fetch it back.
             victim = next(iter((self._evictable or self.copies).values()))
             self._evictable.pop(victim.segment, None)
-            slot = self.copies.pop(victim.segment).slot
+            place = self.copies.pop(victim.segment).place
         else:
-            self._slots_since_batch = self._slot_count
+            self._places_since_batch = self._place_count
             return None
-        self._slots_since_batch += 1
+        self._places_since_batch += 1
         if self.is_crowded:
             self.changed.notify_all()
-        return slot
+        return place
 
-    def give_back(self, slot: int) -> None:
-        """A slot that was taken, and never labelled."""
-        self._free_slots.append(slot)
+    def give_back(self, place: int) -> None:
+        """A place that was taken, and never labelled."""
+        self._free_places.append(place)
 
     def install(self, copy: Copy) -> None:
         """Make this the present version of its segment."""
         if old := self.copies.get(copy.segment):
             self.unpublished_blocks -= old.blocks - old.published_blocks
             self._evictable.pop(copy.segment, None)
-            if old.slot is not None:
-                self._vacated_slots.append(old.slot)
+            if old.place is not None:
+                self._vacated_places.append(old.place)
         self.copies[copy.segment] = copy
         self.unpublished_blocks += copy.blocks - copy.published_blocks
-        if copy.slot is None or copy.blocks > copy.published_blocks:
-            self._mark_dirty(copy)
+        if copy.place is None or copy.blocks > copy.published_blocks:
+            self._set_dirty(copy)
 
     def extend(self, copy: Copy, label: Label) -> None:
         self.unpublished_blocks += label.blocks - copy.blocks
         copy.blocks = label.blocks
-        self._mark_dirty(copy)
+        self._set_dirty(copy)
 
     def begin_batch(self) -> Batch:
-        batch = Batch({copy: copy.blocks for copy in self._dirty.values()}, self._vacated_slots)
-        self._dirty, self._vacated_slots, self._slots_since_batch = {}, [], 0
+        batch = Batch({copy: copy.blocks for copy in self._dirty.values()}, self._vacated_places)
+        self._dirty, self._vacated_places, self._places_since_batch = {}, [], 0
         self._batch_since, self.dirty_since = self.dirty_since, None
         return batch
 
     def end_batch(self, batch: Batch) -> None:
-        """The catalog has it."""
+        """The inventory has it."""
         for copy, blocks in batch.lengths.items():
             if self.copies.get(copy.segment) is not copy:
                 continue
             self.unpublished_blocks -= blocks - copy.published_blocks
             copy.published_blocks = blocks
-            if copy.slot is None:
+            if copy.place is None:
                 del self.copies[copy.segment]
             elif blocks == self.segment_blocks:
                 self._evictable[copy.segment] = copy
-        self._free_slots += batch.vacated_slots
+        self._free_places += batch.vacated_places
         self._batch_since = None
         self.changed.notify_all()
 
-    def _mark_dirty(self, copy: Copy) -> None:
+    def _set_dirty(self, copy: Copy) -> None:
         self._dirty[copy.segment] = copy
         if self.dirty_since is None:
             self.dirty_since = time.monotonic()

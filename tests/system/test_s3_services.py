@@ -8,10 +8,10 @@ import pytest
 
 from ftl.core.errors import VolumeError
 from ftl.devices.s3 import ownership
-from ftl.devices.s3.probe import try_store
+from ftl.devices.s3.probe import try_service
 from ftl.devices.s3.root import Root
+from ftl.devices.s3.service import ABSENT, ConflictError
 from ftl.devices.s3.settings import Location, S3Settings
-from ftl.devices.s3.store import ABSENT, ConflictError
 from ftl.volume.remote import connect
 from tests.rigs.s3 import moto_bucket, real_store_port
 
@@ -53,7 +53,7 @@ def dialect(quoted, otherwise, refused_header):
 def test_the_probe_finds_the_form_that_a_store_obeys(bucket, quirk):
     bucket.gate.quirk = quirk
     with connected(bucket) as store:
-        try_store(store, ROOT)
+        try_service(store, ROOT)
         old = store.swap("key", b"1", ABSENT)
         store.swap("key", b"2", old)
         with pytest.raises(ConflictError):
@@ -71,7 +71,7 @@ def test_of_writers_that_race_exactly_one_wins(bucket):
             return body, store.swap("key", body, tag)
 
     with connected(bucket) as store, ThreadPoolExecutor(start.parties) as pool:
-        try_store(store, ROOT)
+        try_service(store, ROOT)
         tag = store.put("key", b"start")
         for turn in range(5):
             bodies = [bytes([turn, writer]) for writer in range(start.parties)]
@@ -88,7 +88,7 @@ def test_a_409_is_tried_again_only_while_the_condition_holds(bucket):
         )
 
     with connected(bucket) as store:
-        try_store(store, ROOT)
+        try_service(store, ROOT)
         answer_409(2)
         old = store.swap("key", b"1", ABSENT)
         answer_409(2)

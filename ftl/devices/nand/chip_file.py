@@ -4,10 +4,10 @@ A crash puts the whole chip back to one of its commits: after a kill the last, a
 one no older than the last sync. So a translation layer only has to be consistent where it commits.
 
 - Payloads are never overwritten while a commit that can come back refers to them. A page is
-  written once per erase, and an erase moves the erase block to another slot of the backing.
+  written once per erase, and an erase moves the erase block to another place of the backing.
 - A commit appends a record to the journal: the table rows that changed, and a checksum of the
   payloads written. Recovery stops at the first record that is torn or whose payloads are.
-- Payloads are checked only past the anchor's `durable_bytes`. A slot is reused when the record
+- Payloads are checked only past the anchor's `durable_bytes`. A place is reused when the record
   that gave it up is behind a durable anchor, which is two syncs later.
 - A checkpoint writes the tables to the idle one of two areas and starts a new epoch, in which
   no older record is valid.
@@ -32,12 +32,12 @@ from ftl.devices.nand.tables import COUNTS_BYTES, ERASE_BLOCK_FIELDS, Numbers, R
 _STEP_ERASES = 4
 _CHECKPOINT_PIECE_BYTES = 16 * MIB
 #: Checksum and length of the body.
-_FRAME = struct.Struct("<QQ")
+_RECORD_HEAD = struct.Struct("<QQ")
 #: Checksum of the payloads; numbers of payload runs, erase blocks and pages.
 _BODY = struct.Struct("<QQQQ")
 
 
-class Store:
+class ChipFile:
     """Opening recovers the tables and writes nothing. Call `checkpoint` before any change."""
 
     def __init__(self, backing: Device, geometry: Geometry, identity: int) -> None:
@@ -52,10 +52,10 @@ class Store:
         self._start_record()
         self._load_checkpoint()
         self._replay_journal()
-        unused = np.setdiff1d(np.arange(self._areas.slots), self.tables.slots)
-        self._free_slots: list[int] = unused[::-1].tolist()
-        self._released_slots: list[int] = []
-        self._cooling_slots: list[int] = []
+        unused = np.setdiff1d(np.arange(self._areas.places), self.tables.places)
+        self._free_places: list[int] = unused[::-1].tolist()
+        self._released_places: list[int] = []
+        self._cooling_places: list[int] = []
 
     def read(self, pages: Numbers) -> Rows:
         payloads = np.empty((len(pages), BLOCK_BYTES), np.uint8)
@@ -71,8 +71,8 @@ class Store:
             self._payload_runs += (offset, len(run))
 
     def erase(self, erase_block: int) -> None:
-        self._released_slots.append(int(self.tables.slots[erase_block]))
-        self.tables.slots[erase_block] = self._free_slots.pop()
+        self._released_places.append(int(self.tables.places[erase_block]))
+        self.tables.places[erase_block] = self._free_places.pop()
         self.changed(np.arange(erase_block * self._width, (erase_block + 1) * self._width))
 
     def changed(self, pages: Numbers) -> None:
@@ -81,7 +81,7 @@ class Store:
 
     def settle(self) -> None:
         """The tables are consistent: make room for the next step, if need be."""
-        while len(self._free_slots) < _STEP_ERASES:
+        while len(self._free_places) < _STEP_ERASES:
             self.commit()
             self._sync()
 
@@ -92,7 +92,7 @@ class Store:
         ):
             return
         body = self._pack_record()
-        record = _FRAME.pack(self._record_checksum(body), len(body)) + body
+        record = _RECORD_HEAD.pack(self._record_checksum(body), len(body)) + body
         if self._journal_bytes + len(record) > self._areas.journal_bytes:
             self.checkpoint()
             return
@@ -123,15 +123,15 @@ class Store:
         self._backing.sync()
         self._set_anchor(Anchor(epoch, 0, xxh3_64_intdigest(image.data, self._identity)))
         self._backing.sync()
-        self._free_slots += self._cooling_slots + self._released_slots
-        self._cooling_slots, self._released_slots = [], []
+        self._free_places += self._cooling_places + self._released_places
+        self._cooling_places, self._released_places = [], []
         self._journal_bytes, self._journal_tail = 0, b""
         self._start_record()
 
     def _sync(self) -> None:
         self._backing.sync()
-        self._free_slots += self._cooling_slots
-        self._cooling_slots, self._released_slots = self._released_slots, []
+        self._free_places += self._cooling_places
+        self._cooling_places, self._released_places = self._released_places, []
         if self._journal_bytes > self._anchor.durable_bytes:
             self._set_anchor(self._anchor._replace(durable_bytes=self._journal_bytes))
 
@@ -143,10 +143,10 @@ class Store:
         """For each run of pages that are neighbours on the backing: its offset, start and end."""
         if not len(pages):
             return
-        places = self.tables.slots[pages // self._width] * self._width + pages % self._width
-        breaks = np.flatnonzero(places[1:] != places[:-1] + 1) + 1
+        positions = self.tables.places[pages // self._width] * self._width + pages % self._width
+        breaks = np.flatnonzero(positions[1:] != positions[:-1] + 1) + 1
         for start, end in pairwise([0, *breaks.tolist(), len(pages)]):
-            yield self._areas.slots_offset + int(places[start]) * BLOCK_BYTES, start, end
+            yield self._areas.places_offset + int(positions[start]) * BLOCK_BYTES, start, end
 
     def _start_record(self) -> None:
         self._changed_pages: list[Numbers] = []
@@ -155,8 +155,8 @@ class Store:
         self._stored_counts = self.tables.counts.pack()
 
     def _record_checksum(self, body: bytes) -> int:
-        place = struct.pack("<QQ", self._anchor.epoch, self._journal_bytes)
-        return xxh3_64_intdigest(body, xxh3_64_intdigest(place, self._identity))
+        position = struct.pack("<QQ", self._anchor.epoch, self._journal_bytes)
+        return xxh3_64_intdigest(body, xxh3_64_intdigest(position, self._identity))
 
     def _pack_record(self) -> bytes:
         tables = self.tables
@@ -216,8 +216,8 @@ class Store:
 
     def _replay_journal(self) -> None:
         journal = read_bytes(self._backing, self._areas.journal_offset, self._areas.journal_bytes)
-        while (start := self._journal_bytes + _FRAME.size) <= len(journal):
-            checksum, length = _FRAME.unpack_from(journal, self._journal_bytes)
+        while (start := self._journal_bytes + _RECORD_HEAD.size) <= len(journal):
+            checksum, length = _RECORD_HEAD.unpack_from(journal, self._journal_bytes)
             body = bytes(journal[start : start + length])
             if checksum != self._record_checksum(body) or not self._apply_record(body):
                 break
