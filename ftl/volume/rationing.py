@@ -42,9 +42,10 @@ class RationedEngine(Engine):
         self._allowed_bytes = min(
             (file.allowance_bytes() for file in self._files if file.reserve.is_short), default=0
         )
-        # Each saves a call on the hot path.
-        self.flush = inner.flush  # type: ignore[method-assign]
-        self.try_read = inner.try_read  # type: ignore[method-assign]
+        # Each saves a call on the hot path. A cache changes its own when it fails.
+        if inner is inner.innermost():
+            self.flush = inner.flush  # type: ignore[method-assign]
+            self.try_read = inner.try_read  # type: ignore[method-assign]
 
     @property
     def size_bytes(self) -> int:  # type: ignore[override]

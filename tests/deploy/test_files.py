@@ -46,7 +46,7 @@ def test_every_variable_named_in_deploy_or_docs_is_an_option():
     known = {"NBDSEQ_" + option.upper().replace("-", "_") for option in options}
     files = [*(ROOT / "deploy").rglob("*"), *(ROOT / "docs").rglob("*.md")]
     text = "".join(file.read_text() for file in files if file.is_file())
-    assert {"NBDSEQ_SOCKET"} < set(re.findall(r"NBDSEQ_\w+", text)) <= known
+    assert {"NBDSEQ_SOCKET"} < set(re.findall(r"\bNBDSEQ_\w+", text)) <= known
 
 
 @pytest.mark.parametrize("name", ["nbdseq", "nbdseq-mount"])
