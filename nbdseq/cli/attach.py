@@ -111,8 +111,8 @@ def attached(
         agreement.check_manifest(arguments, directory)
     record = Record(str(volume), mount_point, snapshot=snapshot, overlaid=bool(over))
     record.sector_bytes = over.sector_bytes if over else arguments.sector_size or 0
-    with create.removed_on_failure(arguments, volume), ExitStack() as held:
-        device, report, notes = _attach(held, arguments, place, record, reading or bool(snapshot))
+    with create.removed_on_failure(arguments, volume), ExitStack() as stack:
+        device, report, notes = _attach(stack, arguments, place, record, reading or bool(snapshot))
         if arguments.read_only and not (report.read_only or over):
             raise VolumeError(
                 f"--read-only contradicts the running server, which takes writes{_users(record)}"
@@ -131,7 +131,7 @@ def attached(
 
 
 def _attach(
-    held: ExitStack,
+    stack: ExitStack,
     arguments: argparse.Namespace,
     place: "RunDirectory",
     record: "Record",
@@ -152,7 +152,7 @@ def _attach(
         )
         more = ["--read-only"] * read_only
         first, again = (Launch([*words, *more], variables) for words, variables in commands)
-        return held.enter_context(attachment.attached(place, record, first, again))
+        return stack.enter_context(attachment.attached(place, record, first, again))
 
     existed = VolumeDirectory(volume).manifest_path.exists()
     read_only = record.overlaid and not record.snapshot

@@ -32,9 +32,9 @@ def opening(arguments: argparse.Namespace, endpoints: Endpoints, *, wanted: bool
         _ = arguments.key_file.secret
     storage = _storage(directory)
     installation = {*filter(os.path.isdir, sys.path), str(Path(__file__).parents[2])}
-    held = {name: os.open(name, os.O_PATH) for name in {str(path), *installation}}
+    opened = {name: os.open(name, os.O_PATH) for name in {str(path), *installation}}
     _act_as(owner)
-    ways = _ways_around(held)
+    ways = _ways_around(opened)
     arguments.volume = Path(ways.get(str(path), path))
     _import_through(ways)
     reached = (arguments.volume / each for each in storage)
@@ -77,10 +77,10 @@ def _act_as(owner: Owner) -> None:
     os.environ["HOME"] = home
 
 
-def _ways_around(held: dict[str, int]) -> dict[str, str]:
+def _ways_around(opened: dict[str, int]) -> dict[str, str]:
     """For each open directory that is behind one that this user may not enter."""
     ways = {}
-    for name, descriptor in held.items():
+    for name, descriptor in opened.items():
         if os.path.exists(name):
             os.close(descriptor)
         else:

@@ -115,6 +115,6 @@ def _hold_authorities() -> None:
     """botocore reads its bundled certificate authorities anew for each HTTPS connection."""
     if session := sys.modules.get("botocore.httpsession"):
         with suppress(OSError):
-            held = f"/proc/self/fd/{os.open(session.where(), os.O_RDONLY)}"
-            if os.path.exists(held):
-                vars(session)["where"] = lambda: held
+            by_descriptor = f"/proc/self/fd/{os.open(session.where(), os.O_RDONLY)}"
+            if os.path.exists(by_descriptor):
+                vars(session)["where"] = lambda: by_descriptor

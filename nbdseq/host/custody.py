@@ -39,7 +39,7 @@ class Custody:
         self._files = _open_files(volume) if files is None else files
 
     def pack(self, parcel: Parcel) -> dict[str, Any]:
-        files = {str(path): list(map(parcel.add, held)) for path, held in self._files.items()}
+        files = {str(path): list(map(parcel.add, handles)) for path, handles in self._files.items()}
         known = {"epoch": self._epoch, "unreported": self._unreported, "stamp": self._stamp}
         return {"first": vars(self._first), "files": files, **known}
 
@@ -106,9 +106,9 @@ class Custody:
                 raise BrokenError(f"{path} is gone: {error.strerror}") from None
 
     def _check_write_back(self) -> None:
-        for path, held in self._files.items() if not self._first.read_only else ():
+        for path, handles in self._files.items() if not self._first.read_only else ():
             try:
-                for descriptor in held:
+                for descriptor in handles:
                     os.fdatasync(descriptor)
             except OSError as error:
                 if error.errno != errno.EINVAL:

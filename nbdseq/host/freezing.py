@@ -60,7 +60,7 @@ def attend(connected: socket.socket, device: str) -> None:
     troubles: list[str] = []
     with connected, suppress(OSError):
         connected.setblocking(True)
-        with _turn, ExitStack() as held:
+        with _turn, ExitStack() as stack:
             points = _points_on(device, troubles)
             _send(connected, points)
             for point in points:
@@ -68,7 +68,7 @@ def attend(connected: socket.socket, device: str) -> None:
                 programs.attempt("sync", "--file-system", point)
             for point in points:
                 try:
-                    held.enter_context(_freeze(point))
+                    stack.enter_context(_freeze(point))
                 except OSError as error:
                     # If someone else has frozen it, it is theirs to thaw.
                     if error.errno != errno.EBUSY:

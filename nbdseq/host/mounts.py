@@ -98,14 +98,14 @@ def _users(path: str) -> str:
     users = []
     for process in Path("/proc").glob("[0-9]*"):
         with suppress(OSError):
-            if any(is_on(held, path) or held.startswith(f"{path}/") for held in _held(process)):
+            if any(is_on(used, path) or used.startswith(f"{path}/") for used in _used_by(process)):
                 name = (process / "comm").read_text(errors="replace").strip()
                 users.append(f"{name} (process {process.name})")
     more = f" and {len(users) - _NAMED_USERS} more" if len(users) > _NAMED_USERS else ""
     return ", ".join(users[:_NAMED_USERS]) + more
 
 
-def _held(process: Path) -> Iterator[str]:
+def _used_by(process: Path) -> Iterator[str]:
     links = [f"fd/{name}" for name in os.listdir(process / "fd")]
     for link in ("cwd", "root", "exe", *links):
         with suppress(OSError):

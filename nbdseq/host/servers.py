@@ -251,18 +251,18 @@ class Servers:
     def _see_off(self, run: Run) -> None:
         if run.process:
             run.process.wait()
-        held = run is self.holder
-        if held:
+        was_holder = run is self.holder
+        if was_holder:
             log.info("the server %s", "stopped" if run.report.phase == "closed" else "was killed")
-        if held or run.started:
+        if was_holder or run.started:
             self.ended_at = time.monotonic()
         # Beside a holder, or before its first report, a server cannot have touched the volume.
-        custody = self._custody if run.report.phase and (held or not self.holder) else None
+        custody = self._custody if run.report.phase and (was_holder or not self.holder) else None
         if custody:
             custody.see_off(run.report)
         self.runs.remove(run)
         run.line.socket.close()
-        if held:
+        if was_holder:
             self.holder = None
         if custody:
             self._accept()

@@ -55,7 +55,7 @@ def recognise(head: bytes) -> Found | None:
     if head.startswith(b"_BHRfS_M", _BTRFS_AT + 64):
         # Of this device, which may be one of several.
         return Found(number("<Q", _BTRFS_AT + 0xD1), number("<I", _BTRFS_AT + 0x90))
-    return Found() if any(head.startswith(mark, offset) for offset, mark in _OTHERS) else None
+    return Found() if any(head.startswith(magic, offset) for offset, magic in _OTHERS) else None
 
 
 def gpt_sector_bytes(head: bytes) -> int | None:
@@ -80,5 +80,5 @@ def _dos_entries(head: bytes) -> list[tuple[int, ...]]:
     if not head.startswith(_BOOT_MARK, 510):
         return []
     entries = list(struct.iter_unpack("<B3xB3xII", head[446:510]))
-    # A file system's boot sector has the same mark, and code in this place.
+    # A file system's boot sector has the same magic number, and code in this place.
     return entries if all(status in (0, 0x80) for status, *_ in entries) else []

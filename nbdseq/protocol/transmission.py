@@ -1,7 +1,7 @@
 """Requests and replies.
 
 A request is checked once, by `Terms.refusal`; the layers below trust what passes. Replies are lists
-of buffers, so that data is never copied into a frame. The frame layouts are public because the
+of buffers, so that data is never copied into a message. Their layouts are public because the
 server's request loop uses them directly, to save a call for each request.
 """
 
@@ -28,7 +28,7 @@ DATA_CHUNK = struct.Struct(">IHHQIQ")
 DATA_CHUNK_OFFSET_BYTES = 8
 _CHUNK = struct.Struct(">IHHQI")
 
-#: A refused write's payload is skipped to stay in frame. Beyond this, the client is dropped.
+#: A refused write's payload is skipped to stay in step. Beyond this, the client is dropped.
 MAX_SKIPPED_BYTES = 2 * nbd.MAX_PAYLOAD_BYTES
 MAX_EXTENTS = 1 << 16
 

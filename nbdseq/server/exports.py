@@ -52,12 +52,12 @@ class OpenExport:
         self._volume = volume
         self._allocation = terms.allocation
         self._bitmaps = [name.decode() for name in terms.bitmaps]
-        with ExitStack() as held:
+        with ExitStack() as stack:
             views = {}
             for name in filter(None, {snapshot, *self._bitmaps}):
                 views[name] = snapshots_of(volume).open(name)
-                held.callback(views[name].close)
-            self.close = held.pop_all().close
+                stack.callback(views[name].close)
+            self.close = stack.pop_all().close
         self.engine = views[snapshot] if snapshot else volume
         if overlaid:
             self.engine = Overlay(self.engine)

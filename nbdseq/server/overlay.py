@@ -83,15 +83,15 @@ class Overlay(Engine):
         if (len(self._blocks) + added) * BLOCK_BYTES > MOST_BYTES:
             raise OSError(errno.ENOSPC, "no more writes can be held in memory")
         for block in blocks:
-            held = self._blocks.setdefault(block, below.get(block) or bytearray(BLOCK_BYTES))
+            kept = self._blocks.setdefault(block, below.get(block) or bytearray(BLOCK_BYTES))
             inside, given = _overlap(block, offset, length)
-            held[inside] = bytes(inside.stop - inside.start) if data is None else data[given]
+            kept[inside] = bytes(inside.stop - inside.start) if data is None else data[given]
 
     def _laid_over(self, data: bytearray, offset: int) -> bytearray:
         for block in _blocks_of(offset, len(data)):
-            if held := self._blocks.get(block):
+            if kept := self._blocks.get(block):
                 inside, wanted = _overlap(block, offset, len(data))
-                data[wanted] = held[inside]
+                data[wanted] = kept[inside]
         return data
 
 

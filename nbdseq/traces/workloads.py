@@ -85,7 +85,7 @@ class Workload:
             phase = round(min(total, self.shift_passes * volume_blocks))
         phase = max(1, phase)
         for start in range(0, total, phase):
-            keys = random.integers(1 << 64, size=(_SCATTER_ROUNDS, 2), dtype=np.uint64)
+            seeds = random.integers(1 << 64, size=(_SCATTER_ROUNDS, 2), dtype=np.uint64)
             end = min(start + phase, total)
             for done in range(start, end, BATCH_BLOCKS):
                 count = min(BATCH_BLOCKS, end - done)
@@ -94,7 +94,7 @@ class Workload:
                 elif self.pattern == "uniform":
                     yield random.integers(active, size=count, dtype=np.int64)
                 else:
-                    yield scatter(zipf_ranks(random, self.theta, active, count), active, keys)
+                    yield scatter(zipf_ranks(random, self.theta, active, count), active, seeds)
 
 
 def _number(text: str, name: str) -> float:
@@ -129,8 +129,8 @@ def zipf_ranks(random: np.random.Generator, theta: float, ranks: int, count: int
     return np.concatenate(drawn).astype(np.int64) - 1
 
 
-def scatter(ranks: Blocks, blocks: int, keys: NDArray[np.uint64]) -> Blocks:
-    """Apply the permutation of `range(blocks)` that `keys` select.
+def scatter(ranks: Blocks, blocks: int, seeds: NDArray[np.uint64]) -> Blocks:
+    """Apply the permutation of `range(blocks)` that `seeds` select.
 
     Each step is reversible on the enclosing power of two. A value that lands past the end is
     permuted again until it is inside, which keeps the whole a permutation.
@@ -141,7 +141,7 @@ def scatter(ranks: Blocks, blocks: int, keys: NDArray[np.uint64]) -> Blocks:
     outside = np.arange(len(result))
     while len(outside):
         values = result[outside]
-        for factor, term in keys:
+        for factor, term in seeds:
             values = (values * (factor | np.uint64(1)) + term) & mask
             values ^= values >> fold
         result[outside] = values

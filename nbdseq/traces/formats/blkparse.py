@@ -103,5 +103,5 @@ class Blkparse(Format):
         if len(self._queued_end) > _MAX_REMEMBERED:
             self._queued_end.clear()
         self._queued_end[fields[4]] = end
-        key = fields[0], fields[4 if self._counted == "Q" else 7]
-        return self._repeats.pop(key, None) == (sector, end)
+        source = fields[0], fields[4 if self._counted == "Q" else 7]
+        return self._repeats.pop(source, None) == (sector, end)

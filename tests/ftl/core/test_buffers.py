@@ -13,9 +13,10 @@ A, B, C = (letter * BLOCK for letter in (b"a", b"b", b"c"))
 
 @pytest.fixture
 def pool():
-    return BufferPool(
-        *(memoryview(bytearray(random.Random(n).randbytes(700 * BLOCK))) for n in (1, 2))
-    )
+    first, second = (memoryview(bytearray(random.Random(n).randbytes(700 * BLOCK))) for n in (1, 2))
+    pool = BufferPool(first)
+    pool.extend(second)
+    return pool
 
 
 @pytest.fixture

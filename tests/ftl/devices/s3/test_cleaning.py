@@ -93,20 +93,22 @@ def test_without_a_sound_index_a_victim_is_fetched_whole(caplog):
     volume.verify()
 
 
-def test_a_part_that_comes_back_wrong_is_kept_and_fetched_again(caplog):
+@pytest.mark.parametrize("times", [1, 2])
+def test_a_part_that_comes_back_wrong_is_fetched_again_and_kept_if_that_fails_too(caplog, times):
     volume = Volume("off")
     get, spoiled = volume.objects.get, []
 
     def spoil_one(key, span):
         fetched = get(key, span)
-        if not spoiled and span and 4 * BLOCK < len(span) < MIB:
+        is_part = span and 4 * BLOCK < len(span) < MIB
+        if (spoiled == [key] * (times - 1) and span) if spoiled else is_part:
             spoiled.append(key)
             return fetched._replace(body=fetched.body[::-1])
         return fetched
 
     volume.objects.get = spoil_one
     volume.thin_out(in_clumps)
-    assert spoiled and "it is kept" in caplog.text
+    assert len(spoiled) == times and ("it is kept" in caplog.text) == (times == 2)
     volume.idle(2)
     volume.verify()
 
