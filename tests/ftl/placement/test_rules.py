@@ -1,55 +1,103 @@
 """Each placement's decisions, for histories made to order."""
 
+from itertools import product
+
 import numpy as np
 import pytest
 
 from ftl.core.errors import VolumeError
 from ftl.core.open_options import SFS_QUANTIZERS, OpenOptions
+from ftl.core.units import KIB, MIB
 from ftl.placement.base import SegmentFacts
 from ftl.placement.quantizers import QUANTIZERS
 from ftl.placement.victims import VICTIM_RULES
+from ftl.volume.create_options import CreateOptions
+from tests.ftl.harness import ZEROES, Harness
 from tests.ftl.placement.rig import Rig
 
 PASS = 1 << 16
+#: In passes. The write clock of the largest volume here cannot tell a longer time.
+SLOWEST = 7.5
+#: The blocks of a volume and of its segments: few small segments, few large ones, and many.
+TINY = [(1 << 12, 16), (1 << 16, 64)]
+SMALL = [(1 << 17, 256), (1 << 19, 1024)]
+LARGE = [(1 << 16, 16), (1 << 17, 64), (1 << 29, 1024)]
 
 
 def rewritten(rig, interval, times, block=0):
     return [rig.write(block, after=interval)[0] for _ in range(times)]
 
 
-@pytest.mark.parametrize("volume_blocks", [1 << 16, 1 << 29])
-def test_interval_has_a_stream_on_each_side_of_each_bound(volume_blocks):
-    for stream, passes in enumerate([1 / 256, 1 / 32, 1 / 8, 1 / 2, 1, 2, 5]):
-        for share, expected in (0.9, stream), (1.1, stream + 1):
-            rig = Rig("interval", volume_blocks)
-            assert rewritten(rig, share * passes * volume_blocks, 4) == [7, *[expected] * 3]
+def stream_for(passes, shape=(PASS, 16)):
+    """Of a block that is rewritten steadily, once in so many passes. Higher is colder."""
+    _, *streams = rewritten(Rig("interval", *shape), passes * shape[0], 4)
+    assert len(set(streams)) == 1
+    return streams[0]
 
 
-def test_interval_has_fewer_streams_and_less_patience_on_a_small_volume():
-    assert rewritten(Rig("interval", 64), 2, 3) == [2, 0, 0]
-    shapes = [(1 << 16, 64), (1 << 17, 256), (1 << 17, 64)]
-    placements = [Rig("interval", *shape).placement for shape in shapes]
-    assert [each.streams for each in placements] == [3, 7, 8]
-    assert [each.victim for each in placements] == ["root-age", "root-age", "patient"]
+@pytest.mark.parametrize("shape", TINY + SMALL + LARGE)
+def test_interval_uses_every_stream_and_never_a_colder_one_for_a_hotter_block(shape):
+    streams = [stream_for(passes, shape) for passes in np.geomspace(1 / 1000, SLOWEST, 40)]
+    assert streams == sorted(streams)
+    assert set(streams) == set(range(Rig("interval", *shape).placement.streams))
+
+
+@pytest.mark.parametrize(
+    ("shapes", "hottest", "coldest", "ratio"),
+    [
+        (TINY, 1 / 60, 0.9, 10),
+        (SMALL, 1 / 16, 3, 2.6),
+        (LARGE, 1 / 2000, 3, 10),
+        (LARGE, 1 / 50, 3, 5),
+        (LARGE, 1 / 4, 3, 2.6),
+    ],
+)
+def test_interval_separates_rates_that_lie_well_apart(shapes, hottest, coldest, ratio):
+    """It does so more finely on a larger volume, and near one pass, where most cleaning is."""
+    for shape, passes in product(shapes, np.geomspace(hottest, coldest, 20)):
+        assert stream_for(passes, shape) < stream_for(min(passes * ratio, SLOWEST), shape)
+
+
+def test_interval_has_fewer_streams_and_less_patience_on_a_smaller_volume():
+    tiny, small, large = (
+        [Rig("interval", *shape).placement for shape in shapes] for shapes in (TINY, SMALL, LARGE)
+    )
+    for fewer, more in (tiny, small), (small, large):
+        assert max(each.streams for each in fewer) < min(each.streams for each in more)
+    assert {each.victim for each in tiny + small} == {"root-age"}
+    assert {each.victim for each in large} == {"patient"}
+
+
+def test_interval_cleans_less_than_no_placement_under_skewed_writes():
+    def moved_bytes(placement):
+        volume = Harness(CreateOptions(16 * MIB, 0.25, 128 * KIB), placement=placement)
+        blocks, chooser = volume.geometry.blocks, np.random.default_rng(0)
+        hot, anywhere = (chooser.integers(0, blocks // n, blocks * 3 // 2) * n for n in (10, 1))
+        skewed = np.where(chooser.random(len(hot)) < 0.9, hot, anywhere)
+        for work in np.arange(blocks), skewed:
+            volume.runtime.wait(volume.engine.scatter(work, memoryview(ZEROES)))
+        return volume.engine.counters.cleaner_moved_bytes
+
+    assert 0 < moved_bytes("interval") < 0.8 * moved_bytes("none")
 
 
 def test_interval_keeps_blocks_written_once_in_the_coldest_stream():
     rig = Rig("interval")
-    assert rig.write(0) == rig.clean(0, after=5) == [7]
+    assert rig.write(0) == rig.clean(0, after=5) == [rig.placement.streams - 1]
     assert rig.write(1, repeats=2) == [0]
 
 
 def test_interval_is_steady_against_one_odd_sample():
     rig = Rig("interval")
-    assert rewritten(rig, 0.8 * PASS, 20)[-1] == rig.write(0, after=1)[0] == 4
+    assert rewritten(rig, 0.8 * PASS, 20)[-1] == rig.write(0, after=1)[0] == stream_for(0.8)
 
 
 def test_interval_follows_a_block_that_cools_and_heats_again():
     rig = Rig("interval")
     assert rewritten(rig, 100, 500)[-1] == 0
-    assert rig.clean(0, after=1.5 * PASS) == [5]
+    assert rig.clean(0, after=1.5 * PASS) == [stream_for(1.5)]
     streams = rewritten(rig, 100, 32)
-    assert streams[0] > 2 >= streams[4] and streams[-1] == 0
+    assert streams[0] > stream_for(0.1) >= streams[4] and streams[-1] == 0
 
 
 def test_interval_counts_a_survivors_age_once():
@@ -58,7 +106,8 @@ def test_interval_counts_a_survivors_age_once():
         rewritten(rig, 0.4 * PASS, 3)
     for _ in range(10):
         cleaned.clean(0, after=PASS / 2)
-    assert cleaned.write(0, after=1) == left.write(0, after=5 * PASS + 1) == [5]
+    mean = stream_for((0.4 + 0.4 + 5) / 3)
+    assert cleaned.write(0, after=1) == left.write(0, after=5 * PASS + 1) == [mean]
 
 
 def test_interval_keeps_a_sequential_write_together():
@@ -67,7 +116,7 @@ def test_interval_keeps_a_sequential_write_together():
         rig.write(*range(0, 400, 2), after=1000)
     streams = rig.write(*range(100), *range(200, 210), after=1000)
     assert len(set(streams[:100])) == 1
-    assert streams[100:] == [1, 7] * 5
+    assert streams[100:] == [stream_for(1000 / PASS), rig.placement.streams - 1] * 5
 
 
 def sepbit_with(lifetimes):

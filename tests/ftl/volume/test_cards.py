@@ -56,6 +56,11 @@ def facts(path):
     return json.loads(succeeds("info", path, "--json"))
 
 
+def has_all_its_space(served):
+    staging = (served.path / "staging").stat()
+    return staging.st_blocks * 512 >= staging.st_size
+
+
 def written_to_disk(point):
     number = point.stat().st_dev
     with open(f"/sys/dev/block/{os.major(number)}:{os.minor(number)}/stat") as counts:
@@ -176,7 +181,6 @@ def test_a_trickle_of_flushes_makes_no_commit_and_an_idle_volume_writes_nothing(
 def test_a_burst_leaves_nothing_of_staging_to_write_back(ext4):
     succeeds("create", ext4 / "volume", *ALIGNED)
     with closing(Served(ext4 / "volume")) as served:
-        staging = (ext4 / "volume" / "staging").stat
         os.sync()
         for _ in range(2):
             served.write(0, 8 * MIB)
@@ -186,17 +190,17 @@ def test_a_burst_leaves_nothing_of_staging_to_write_back(ext4):
             served.write(0, BLOCK)
             os.sync()
             assert written_to_disk(ext4) - before < MIB
-            assert staging().st_blocks * 512 >= staging().st_size
+            assert has_all_its_space(served)
         served.idle(30)
         assert 0 < served.engine.counters.staging_written_bytes < MIB
 
 
 class Kernel:
-    """Drops dirty pages in one mode of `fallocate`, whatever the real one does."""
+    """Drops dirty pages in one mode of `fallocate` and writes them in the other."""
 
     def __init__(self, monkeypatch, dropping):
-        self.dropping, self.cancelled_bytes, self.long_calls = dropping, 0, []
-        self.allocation_error = None
+        self.dropping, self.cancelled_bytes, self.written_bytes = dropping, 0, 0
+        self.allocation_error, self.freed_bytes = None, 0
         monkeypatch.setattr(droppable, "fallocate", self.fallocate)
         monkeypatch.setattr(droppable, "_cancelled_bytes", lambda: self.cancelled_bytes)
 
@@ -205,7 +209,8 @@ class Kernel:
             raise OSError(self.allocation_error, os.strerror(self.allocation_error))
         fallocate(descriptor, mode, offset, length)
         self.cancelled_bytes += length * (mode == self.dropping)
-        self.long_calls += [mode] * (length > MIB)
+        self.written_bytes += length * (mode not in (self.dropping, ALLOCATE))
+        self.freed_bytes += length * (mode == PUNCH_HOLE)
 
 
 def burst(path):
@@ -216,17 +221,13 @@ def burst(path):
     return closing(served)
 
 
-@pytest.mark.parametrize(
-    ("dropping", "calls"),
-    [(ZERO_RANGE, [ZERO_RANGE]), (PUNCH_HOLE, [PUNCH_HOLE, ALLOCATE]), (None, [ALLOCATE])],
-)
-def test_staging_is_cleared_only_in_a_way_that_does_not_write_it(
-    ext4, monkeypatch, dropping, calls
-):
+@pytest.mark.parametrize("dropping", [ZERO_RANGE, PUNCH_HOLE, None])
+def test_staging_is_cleared_only_in_a_way_that_does_not_write_it(ext4, monkeypatch, dropping):
     kernel = Kernel(monkeypatch, dropping)
     with burst(ext4 / "volume") as served:
         served.idle(5)
-        assert kernel.long_calls == calls
+        assert (kernel.cancelled_bytes > 7 * MIB) == (dropping is not None)
+        assert kernel.written_bytes < MIB and has_all_its_space(served)
 
 
 def test_staging_keeps_its_space_on_a_disk_that_is_nearly_full(ext4, monkeypatch):
@@ -234,7 +235,7 @@ def test_staging_keeps_its_space_on_a_disk_that_is_nearly_full(ext4, monkeypatch
     with burst(ext4 / "volume") as served, (ext4 / "filler").open("wb") as filler:
         os.posix_fallocate(filler.fileno(), 0, shutil.disk_usage(ext4).free - 8 * MIB)
         served.idle(5)
-        assert kernel.long_calls == []
+        assert kernel.freed_bytes == 0 and has_all_its_space(served)
 
 
 def test_writes_are_refused_until_staging_has_its_space_back(ext4, monkeypatch):
@@ -242,13 +243,14 @@ def test_writes_are_refused_until_staging_has_its_space_back(ext4, monkeypatch):
     with burst(ext4 / "volume") as served:
         kernel.allocation_error = errno.ENOSPC
         served.idle(5)
+        assert not has_all_its_space(served)
         assert not served.engine.try_write(0, memoryview(bytes(BLOCK)))
         with pytest.raises(OSError, match="no space left for staging"):
             served.write(0, MIB)
         kernel.allocation_error = None
         served.idle(1)
         served.write(0, MIB)
-        assert kernel.long_calls == [PUNCH_HOLE, ALLOCATE]
+        assert has_all_its_space(served)
     assert check_volume(ext4 / "volume").sound
 
 

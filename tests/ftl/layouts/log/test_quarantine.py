@@ -1,5 +1,7 @@
 """When a victim that cannot be read is tried again, and when its blocks count as damaged."""
 
+from itertools import pairwise
+
 import pytest
 
 from ftl.core.units import GIB
@@ -20,18 +22,23 @@ def table_with(free_segments, live=900):
     return table
 
 
-def test_a_segment_rests_twice_as_long_after_each_failure():
+def test_a_bad_segment_is_tried_soon_then_ever_more_rarely_and_never_given_up():
     table, clock, rests = table_with(3), Clock(), []
     quarantine = Quarantine(table, clock, 0)
-    for _ in range(13):
+    # More failures than a float can be doubled for.
+    for _ in range(1100):
         quarantine.rest(5)
         rests.append(quarantine.resting[5] - clock.seconds)
+        clock.seconds += rests[-1] * 0.75
         quarantine.release_due()
         assert table.state[5] == State.CLEANING
-        clock.seconds += rests[-1]
+        clock.seconds = quarantine.resting[5]
         quarantine.release_due()
         assert table.state[5] == State.CLOSED
-    assert rests == [0.5, 1, 2, 4, 8, 16, 32, 64, 128, 256, 512, 600, 600]
+    assert 0 < rests[0] <= 1
+    assert all(later > earlier - 1e-6 for earlier, later in pairwise(rests))
+    assert sum(rests[:3]) < 10 and rests[20] >= 60 and rests[-1] <= 3600
+    assert quarantine.next_condemned() is None and not quarantine.gives_up_unreadable(5)
 
 
 @pytest.mark.parametrize(
