@@ -83,10 +83,10 @@ async def _of_dos_table(
                     filled.add(sector_bytes)
     if len(filled) == 1 and last_bytes not in known:
         return filled.pop()
+    if len(known) == 1 and last_bytes not in written:
+        return known.pop()
     if last_bytes:
         return last_bytes
-    if len(known) == 1:
-        return known.pop()
     # Left to itself, a tool begins at 1 MiB and goes on to the end.
     to_the_end = size_bytes - end * LARGE <= _SLACK_BYTES and SMALL not in written
     return LARGE if to_the_end or min(partitions).start * LARGE == MIB else SMALL

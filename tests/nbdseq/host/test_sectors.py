@@ -27,6 +27,10 @@ def ext4_at(offset_mib, size_mib):
     return f"; mkfs.ext4 -qF -b 4096 -E offset={offset_mib * MIB} image {size_mib}M"
 
 
+def mark_at(offset, mark):
+    return f"; printf '{mark}' | dd of=image bs=1 seek={offset} conv=notrunc"
+
+
 def made_by(command, directory):
     need_programs("fdisk", "mkfs.ext4", "mkfs.xfs", "mkfs.btrfs", "mkfs.vfat", "mkfs.exfat")
     sparse_file(directory / "image", SIZE_BYTES)
@@ -64,11 +68,14 @@ def chosen(read, remembered):
         (table("o", 4096, 1024, 3071), (512, 512, 4096)),
         (table("o", 512, 2048, 4095), (512, 512, 4096)),
         (table("o", 4096, 1024, 3071) + ext4_at(4, 8), (4096, 4096, 4096)),
-        (table("o", 4096, 1024, 9215) + ext4_at(4, 8), (4096, 512, 4096)),
+        (table("o", 4096, 1024, 9215) + ext4_at(4, 8), (4096, 4096, 4096)),
         # A small disk's image in a volume that is eight times as large.
         (table("o", 512, 8192, 81919) + ext4_at(4, 36), (512, 512, 512)),
-        # What an earlier table has left behind moves no partition.
-        (table("o", 4096, 2048, 34815) + ext4_at(1, 8), (512, 512, 4096)),
+        (table("o", 512, 2048, 34815) + ext4_at(1, 8), (512, 512, 512)),
+        (table("o", 512, 2048, 34815) + mark_at(MIB, "LUKS\\272\\276"), (512, 512, 512)),
+        (table("o", 512, 2048, 34815) + mark_at(MIB + 4086, "SWAPSPACE2"), (512, 512, 512)),
+        # What an earlier table has left behind moves no partition that holds anything.
+        (table("o", 4096, 2048, 34815) + ext4_at(1, 8) + mark_at(8 * MIB, "x"), (512, 512, 4096)),
         (table("o", 4096, 2048, 34815) + ext4_at(1, 16) + ext4_at(8, 64), (512, 512, 4096)),
     ],
 )
