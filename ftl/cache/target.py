@@ -12,7 +12,7 @@ from ftl.core.errors import VolumeError
 from ftl.core.units import format_size
 from ftl.devices import nand
 from ftl.devices.base import Device, closed_on_failure
-from ftl.devices.file import FileDevice, refuse_missing_device
+from ftl.devices.file import Admit, FileDevice, refuse_missing_device
 from ftl.devices.foreign import blank_ends, describe_contents
 
 
@@ -39,7 +39,7 @@ def check_target(path: Path, settings: CacheSettings, volume_id: bytes, *, force
                 f"{path} has {format_size(target.size_bytes)}, and the cache needs "
                 f"{format_size(target_bytes)}; lower --cache-size"
             )
-        if force or _is_own(target, volume_id):
+        if force or is_own(target, volume_id):
             return
         if contents := describe_contents(target):
             raise VolumeError(
@@ -47,10 +47,17 @@ def check_target(path: Path, settings: CacheSettings, volume_id: bytes, *, force
             )
 
 
-def create_cache(path: Path, settings: CacheSettings, volume_id: bytes, *, force: bool) -> None:
+def create_cache(
+    path: Path,
+    settings: CacheSettings,
+    volume_id: bytes,
+    *,
+    force: bool,
+    admit: Admit | None = None,
+) -> None:
     check_target(path, settings, volume_id, force=force)
     plan, target_bytes = plan_for(settings)
-    with closing(FileDevice(path, create=True)) as target:
+    with closing(FileDevice(path, create=True, admit=admit)) as target:
         if target.is_block_device:
             blank_ends(target)
             target.sync()
@@ -65,18 +72,20 @@ def create_cache(path: Path, settings: CacheSettings, volume_id: bytes, *, force
                 format_cache(device, plan, volume_id)
 
 
-def open_cache(path: Path, settings: CacheSettings, volume_id: bytes) -> Device:
+def open_cache(
+    path: Path, settings: CacheSettings, volume_id: bytes, admit: Admit | None = None
+) -> Device:
     """Refuses, before any write, a target that is not this volume's cache of this shape."""
-    with closed_on_failure(FileDevice(path)) as target:
+    with closed_on_failure(FileDevice(path, admit=admit)) as target:
         if not _holds(target, settings, volume_id):
             raise VolumeError(f"{path} does not hold this volume's cache, or its header is damaged")
         return target if settings.device == "file" else nand.open_nand(target)
 
 
-def remove_cache(path: Path, volume_id: bytes) -> None:
+def remove_cache(path: Path, volume_id: bytes, admit: Admit | None = None) -> None:
     """Delete a file, or leave a block device blank, if it is still this volume's cache."""
-    with closing(FileDevice(path)) as target:
-        if not _is_own(target, volume_id):
+    with closing(FileDevice(path, admit=admit)) as target:
+        if not is_own(target, volume_id):
             raise VolumeError(f"{path} does not hold this volume's cache")
         if target.is_block_device:
             blank_ends(target)
@@ -96,7 +105,7 @@ def _holds(target: Device, settings: CacheSettings, volume_id: bytes) -> bool:
     return own_header(target, volume_id) == plan_for(settings)[0].header(volume_id)
 
 
-def _is_own(target: Device, volume_id: bytes) -> bool:
+def is_own(target: Device, volume_id: bytes) -> bool:
     """Of any shape, plain or on emulated flash."""
     if nand.is_nand(target):
         try:

@@ -21,7 +21,7 @@ from ftl.core.buffers import ScatterList
 from ftl.core.errors import NoRoomError, VolumeError
 from ftl.core.units import BLOCK_BYTES, format_size, round_up
 from ftl.devices import descriptors
-from ftl.devices.base import Buffer, Device
+from ftl.devices.base import Buffer, Device, closed_on_failure
 from ftl.devices.gather import Gatherer
 from ftl.devices.medium import medium_of
 from ftl.devices.preallocation import preallocate
@@ -55,6 +55,9 @@ def refuse_missing_device(path: Path) -> None:
 #: For the map, which may be on the same disk, and for everything else there.
 _LEFT_TO_HOST_BYTES = 256 << 20
 
+#: May read a file that has just been opened, and refuse it before anything is written.
+Admit = Callable[["FileDevice"], None]
+
 
 class FileDevice(Device):
     """Holds the target exclusively: a lock on a file, `O_EXCL` on a block device."""
@@ -68,6 +71,7 @@ class FileDevice(Device):
         read_only: bool = False,
         create: bool = False,
         watch: Watch | None = None,
+        admit: Admit | None = None,
     ) -> None:
         """Takes over the `watch`: a sync fails once this file or any other in it is gone."""
         descriptors.occupy_standard_descriptors()
@@ -103,6 +107,12 @@ class FileDevice(Device):
         self._can_try = hasattr(os, "RWF_NOWAIT")
         #: Whether the page cache had all of the last read that was in many pieces.
         self._seems_cached = False
+        if admit:
+            with closed_on_failure(self):
+                admit(self)
+
+    def fileno(self) -> int:
+        return self._descriptor
 
     def reset(self, size_bytes: int) -> None:
         """Empty a regular file, and give it a size without allocating it."""

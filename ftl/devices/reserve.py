@@ -3,14 +3,16 @@
 Freeing space takes space: a trim or a deletion must be recorded, after every write that has been
 acknowledged. Room past a file's end has no name, is left out of copies, and goes with the file.
 
-A reserve is taken whole or not at all. So one that is found in part has been drawn on, in this run
-or an earlier one, and whoever holds it must take on nothing new until it is made good.
+A reserve that has been drawn on takes whatever comes free, and its holder must take on nothing
+new until it is made good. Otherwise it leaves others as much as it keeps, and may be less than is
+asked for. One that is found too small on a full disk may have been drawn on in an earlier run.
 """
 
 import os
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from typing import NamedTuple
 
 from ftl.core.units import KIB, MIB
 from ftl.devices.descriptors import KEEP_SIZE, NO_ROOM, UNSUPPORTED, fallocate
@@ -18,12 +20,22 @@ from ftl.devices.medium import TMPFS, file_system_of
 from ftl.devices.preallocation import extents
 
 _LEAST_STEP_BYTES = 64 * KIB
+#: A file system that refuses the least step may still report this much as free.
+_CRUMBS_BYTES = 256 * KIB
+
+
+class Needs(NamedTuple):
+    #: Kept even if that leaves others nothing.
+    least_bytes: int
+    #: With fewer than these, more are taken.
+    needed_bytes: int
+    #: How many to keep then.
+    wanted_bytes: int
 
 
 class Reserve:
-    def __init__(self, descriptor: int, needs: Callable[[], tuple[int, int]]) -> None:
-        """The descriptor stays the caller's, and is open for writing. `needs` says how many bytes
-        must be kept now, and how many to take when fewer are."""
+    def __init__(self, descriptor: int, needs: Callable[[], Needs]) -> None:
+        """The descriptor stays the caller's, and is open for writing."""
         self._descriptor = descriptor
         self._needs = needs
         #: Giving room up cuts the file where it ends, so its size must not change meanwhile.
@@ -31,7 +43,11 @@ class Reserve:
         self._is_possible = True
         self._is_suspended = False
         self.file_bytes = self._end = os.fstat(descriptor).st_size
-        #: Whether less is left than is needed.
+        #: What was kept before it was drawn on, until that is made good.
+        self._owed_bytes = 0
+        #: Whether less is kept than is needed, so that others have room too.
+        self.is_reduced = False
+        #: Whether less is left than even that.
         self.is_short = False
         with suppress(OSError):
             self._find()
@@ -45,13 +61,18 @@ class Reserve:
         to report."""
         with self._lock, suppress(OSError):
             if self._is_possible and not self._is_suspended:
-                needed_bytes, wanted_bytes = self._needs()
+                least_bytes, needed_bytes, wanted_bytes = self._needs()
                 if self.kept_bytes < needed_bytes:
+                    share_bytes = max(least_bytes, self._owed_bytes, self._share(wanted_bytes))
+                    wanted_bytes = min(wanted_bytes, share_bytes)
                     self._refill(wanted_bytes)
                 elif self.kept_bytes > 2 * wanted_bytes:
                     self._give_up()
                     self._take(wanted_bytes)
-                self.is_short = 0 < self.kept_bytes < needed_bytes
+                self.is_reduced = 0 < self.kept_bytes < needed_bytes
+                self.is_short = self.is_reduced and self.kept_bytes < wanted_bytes
+                if not self.is_short:
+                    self._owed_bytes = 0
 
     def write(self, work: Callable[[], None], *, lengthens: bool = False) -> None:
         """Do a write that may be repeated, drawing on the reserve if there is no other room."""
@@ -83,6 +104,7 @@ class Reserve:
     def _draw_for(self, work: Callable[[], None]) -> None:
         # ext4 gives up such room only as a whole. What is left is taken back before others see it.
         kept_bytes = self._give_up()
+        self._owed_bytes = max(self._owed_bytes, kept_bytes)
         try:
             work()
         finally:
@@ -93,12 +115,21 @@ class Reserve:
         self._take(kept_bytes)
         self.keep()
 
+    def _share(self, wanted_bytes: int) -> int:
+        """What is kept counts as free, or each look would halve the rest again."""
+        if (free_bytes := self._free_bytes()) < _CRUMBS_BYTES:
+            # Others have nothing to lose, and root may have blocks of its own.
+            return wanted_bytes
+        return (self.kept_bytes + free_bytes) // 2 // _LEAST_STEP_BYTES * _LEAST_STEP_BYTES
+
+    def _free_bytes(self) -> int:
+        disk = os.fstatvfs(self._descriptor)
+        return disk.f_bavail * disk.f_frsize
+
     def _refill(self, wanted_bytes: int) -> None:
         if self.kept_bytes:
             self._take(wanted_bytes)
-            return
-        disk = os.fstatvfs(self._descriptor)
-        if disk.f_bavail * disk.f_frsize >= wanted_bytes + MIB:
+        elif self._free_bytes() >= wanted_bytes + MIB:
             self._take(wanted_bytes)
             # A quota does not show in the free space.
             if self._is_possible and self.kept_bytes < wanted_bytes:

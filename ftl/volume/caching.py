@@ -18,9 +18,10 @@ from ftl.cache.settings import CacheSettings
 from ftl.core.errors import VolumeError
 from ftl.core.paths import sync_names
 from ftl.devices.base import Device
-from ftl.devices.file import FileDevice, refuse_missing_device
+from ftl.devices.file import Admit, FileDevice, refuse_missing_device
 from ftl.engine.base import Engine
 from ftl.engine.translating import TranslatingEngine
+from ftl.volume import lending
 from ftl.volume.assembly import DIRECT
 from ftl.volume.directory import VolumeDirectory
 from ftl.volume.places import same_file, within
@@ -74,7 +75,7 @@ def refuse_unsuitable(
     own = (directory.data_path(data), directory.own_data_path, directory.path)
     if directory.is_metadata(path) or any(same_file(path, each) for each in own):
         raise VolumeError(f"{path} is part of the volume itself, and cannot be its cache")
-    directory.admit(path)
+    directory.screen(path)
 
 
 def refuse_shared(directory: VolumeDirectory, record: CacheRecord | None = None) -> None:
@@ -154,8 +155,8 @@ class OpenCache:
             record = read_record(directory)
             if record is None or not isinstance(inner, TranslatingEngine):
                 raise VolumeError("cache.json does not describe a cache of this volume")
-            directory.admit(record.path(directory))
-            self.device = target.open_cache(record.path(directory), record.settings, volume_id)
+            path, admit = record.path(directory), _admit(directory, volume_id)
+            self.device = target.open_cache(path, record.settings, volume_id, admit)
             self.engine = CachingEngine(inner, self.device, record.settings)
         except (VolumeError, OSError, MemoryError) as error:
             failure = str(error) or "there is not enough memory for its index"
@@ -196,21 +197,24 @@ def _sharer_of(directory: VolumeDirectory, record: CacheRecord) -> VolumeDirecto
     return None
 
 
+def _admit(directory: VolumeDirectory, volume_id: bytes, *, named: bool = False) -> Admit:
+    return lending.for_cache(directory, lambda file: target.is_own(file, volume_id), named=named)
+
+
 def _keep_or_create(
     directory: VolumeDirectory, record: CacheRecord, volume_id: bytes, *, named: bool, force: bool
 ) -> None:
     path, settings = record.path(directory), record.settings
+    admit = _admit(directory, volume_id, named=named)
     with suppress(VolumeError, OSError):
-        target.open_cache(path, settings, volume_id).close()
+        target.open_cache(path, settings, volume_id, admit).close()
         return
-    if directory.is_lent(path) and not named:
-        raise VolumeError(f"root will not write to {path} for another user; name it with --cache")
     with ExitStack() as on_failure:
         if not path.exists():
             refuse_missing_device(path)
             on_failure.callback(path.unlink, missing_ok=True)
             directory.provide(path, named=named)
-        target.create_cache(path, settings, volume_id, force=force)
+        target.create_cache(path, settings, volume_id, force=force, admit=admit)
         sync_names(path)
         on_failure.pop_all()
 
@@ -219,7 +223,6 @@ def _remove(directory: VolumeDirectory, record: CacheRecord, volume_id: bytes) -
     if _sharer_of(directory, record):
         return
     try:
-        directory.admit(record.path(directory))
-        target.remove_cache(record.path(directory), volume_id)
+        target.remove_cache(record.path(directory), volume_id, _admit(directory, volume_id))
     except (VolumeError, OSError) as error:
         log.warning("the old cache is forgotten, and its target left as it is: %s", error)

@@ -19,6 +19,7 @@ from ftl.devices.s3.key_file import KeyFile, refuse_for_local_data
 from ftl.devices.s3.settings import Location
 from ftl.engine.layout import Progress
 from ftl.format.superblock import UNFINISHED_FEATURE, Superblocks
+from ftl.volume import lending
 from ftl.volume.assembly import format_volume
 from ftl.volume.create_options import CreateOptions
 from ftl.volume.directory import Manifest, VolumeDirectory
@@ -48,7 +49,7 @@ def create_volume(
         geometry, data_path = remote.geometry_for(settings), directory.spool_path
     else:
         refuse_for_local_data(key_file)
-        data_path = directory.data_path(data)
+        directory.admit(data_path := directory.data_path(data))
         settings = settings.on_host(medium_of(data_path).erase_block_bytes)
         geometry = settings.geometry()
         if directory.is_metadata(data_path):
@@ -78,7 +79,9 @@ def create_volume(
             # Data elsewhere may since have been recovered into another directory, and used.
             own_id = abandoned_id if within(path, data_path) else None
             force = force or _is_unfinished(data_path, own_id, importing=importing)
-            device = create_device(data_path, settings, geometry, directory.admit, force=force)
+            device = create_device(
+                data_path, settings, geometry, lending.for_new(directory), force=force
+            )
         with closing(device):
             on_failure.callback(_remove_metadata, directory)
             # The old volume must not stand beside a note that allows its overwriting.

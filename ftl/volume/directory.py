@@ -57,10 +57,10 @@ class VolumeDirectory:
         return (path.readlink() if path.parent == Path("/proc/self/fd") else path).name
 
     def data_path(self, data: str | None) -> Path:
-        """Refuses the data of a directory that this one is a copy of, and what `admit` does."""
+        """Refuses the data of a directory that this one is a copy of, and what `screen` does."""
         if not Location.parse(data):
             self.refuse_shared(data)
-            self.admit(self._path_of(data))
+            self.screen(self._path_of(data))
         return self._path_of(data)
 
     def locate(self, data: str | None) -> str | None:
@@ -253,12 +253,22 @@ class VolumeDirectory:
         if owner := self._owner():
             owner.admit(path, self.path, opened)
 
-    def is_lent(self, place: Path | Location) -> bool:
-        """Whether root is to use a block device or a bucket that the volume's owner may have no
-        right to. It must then hold this very volume's data or cache, or else be named by root."""
+    def screen(self, path: Path) -> None:
+        """Refuse a data or cache file that root must leave alone whatever it holds."""
+        self.is_lent(path)
+
+    def is_lent(
+        self, place: Path | Location, opened: int | None = None, *, named: bool = False
+    ) -> bool:
+        """Whether root is to use a file, a device or a bucket that the volume's owner may have no
+        right to, and has not `named` it. It must then hold this very volume's data or cache."""
         if not (owner := self._owner()) or isinstance(place, Location):
             return owner is not None
-        return place.is_block_device() and place.stat().st_uid != owner.user
+        is_lent = owner.borrows(place, self.path, opened, named=named)
+        # Whoever was given a copy of a volume knows its id.
+        if is_lent and self._is_twin(home := Path(os.path.realpath(place)).parent):
+            raise VolumeError(f"root will not use {place} for another user: it belongs to {home}")
+        return is_lent
 
     def give(self, path: Path) -> None:
         """As root, hand a file directly in the directory to the volume's owner."""

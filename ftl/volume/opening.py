@@ -18,7 +18,7 @@ from ftl.devices.watch import Watch
 from ftl.engine.translating import TranslatingEngine
 from ftl.format.geometry import Geometry, is_flash
 from ftl.format.superblock import Superblocks
-from ftl.volume import staging_file
+from ftl.volume import lending, staging_file
 from ftl.volume.assembly import DIRECT, Storage, open_engine
 from ftl.volume.directory import Manifest, VolumeDirectory
 from ftl.volume.rationing import RationedEngine
@@ -187,15 +187,18 @@ class OpenVolume:
         data_path = self.directory.data_path(manifest.data)
         if not data_path.exists():
             raise VolumeError(f"cannot open {data_path}: No such file or directory; {IF_MOVED}")
+        admit = lending.for_data(self.directory, manifest.volume_id)
         if not read_only and has_reserve(data_path, manifest.geometry):
-            self._file = ReservingFile(data_path, manifest.geometry, watch)
+            self._file = ReservingFile(data_path, manifest.geometry, watch, admit)
             if not is_flash(manifest.geometry.device):
                 return self._file
             from ftl.devices import nand
 
             with closed_on_failure(self._file):
                 return nand.open_nand(self._file)
-        return open_device(data_path, manifest.geometry.device, read_only=read_only, watch=watch)
+        return open_device(
+            data_path, manifest.geometry.device, read_only=read_only, watch=watch, admit=admit
+        )
 
 
 @contextmanager

@@ -37,6 +37,7 @@ class RationedEngine(Engine):
         self._looking: Future[None] | None = None
         self._looked_at = self.runtime.now()
         self._written_bytes = self.counters.client_written_bytes
+        self._unflushed_bytes = 0
         self._was_short = self._has_freed = self._stopping = False
         self._keep_reserves()
         self._allowed_bytes = min(
@@ -77,7 +78,7 @@ class RationedEngine(Engine):
         return self._inner.innermost()
 
     def try_write(self, offset: int, data: memoryview) -> bool:
-        if self._turn.taken or self._map_reserve.is_short or self._data_reserve.is_short:
+        if self._turn.taken or self._map_reserve.is_short or self._data_reserve.is_reduced:
             return False
         return self._inner.try_write(offset, data)
 
@@ -127,11 +128,17 @@ class RationedEngine(Engine):
         """What waits inside the engine cannot be turned back, and the reserve must cover it."""
         while rest:
             async with self._turn:
-                piece = rest[: piece_bytes - offset % BLOCK_BYTES]
+                window_bytes = self._data and self._data.window_bytes()
+                piece = rest[: min(piece_bytes, window_bytes or piece_bytes) - offset % BLOCK_BYTES]
+                size_bytes = round_up(offset % BLOCK_BYTES + len(piece), BLOCK_BYTES)
+                if window_bytes and self._unflushed_bytes + size_bytes > window_bytes:
+                    await self._inner.flush()
+                    self._unflushed_bytes = 0
                 if self._has_freed:
                     await self._look()
                 if self.is_short:
-                    self._allow(round_up(offset % BLOCK_BYTES + len(piece), BLOCK_BYTES))
+                    self._allow(size_bytes)
+                self._unflushed_bytes += size_bytes
                 await self._inner.write(offset, piece)
             offset, rest = offset + len(piece), rest[len(piece) :]
 

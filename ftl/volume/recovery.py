@@ -9,12 +9,12 @@ from pathlib import Path
 
 from ftl.core.errors import CutShortError, DamageError, VolumeError
 from ftl.devices.base import Device
-from ftl.devices.file import FileDevice
+from ftl.devices.file import Admit, FileDevice
 from ftl.devices.foreign import describe_contents
 from ftl.devices.s3.key_file import KeyFile, refuse_for_local_data
 from ftl.devices.s3.settings import Location
 from ftl.format.superblock import UNFINISHED_FEATURE, Superblocks
-from ftl.volume import rescue
+from ftl.volume import lending, rescue
 from ftl.volume.assembly import DIRECT, Storage, refuse_short_device
 from ftl.volume.directory import Manifest, VolumeDirectory
 from ftl.volume.rebuilding import Request, last_state, mend, rebuild_store
@@ -62,11 +62,10 @@ def recover_volume(
     with ExitStack() as resources:
         if existed := path.is_dir():
             resources.enter_context(directory.locked())
-        if not named and directory.is_lent(data_path):
-            _refuse_unless_own(data_path, old)
+        admit = lending.for_data(directory, old.volume_id if old else None, named=named)
         unless_accepted = resources.enter_context(ExitStack())
         device, superblocks, lengthened, harmed = _open_data(
-            directory, data_path, old, request, resources, unless_accepted
+            directory, data_path, admit, old, request, resources, unless_accepted
         )
         if not existed:
             resources.enter_context(directory.made(owner_of=data_path))
@@ -93,14 +92,7 @@ def _may_be_ahead(directory: VolumeDirectory, volume_id: bytes | None) -> bool:
     return not state["clean"] if state else directory.staging_path.exists()
 
 
-def _refuse_unless_own(path: Path, manifest: Manifest | None) -> None:
-    with suppress(DamageError), closing(open_device(path, None, read_only=True)) as device:
-        if manifest and Superblocks.read(device).current.volume_id == manifest.volume_id:
-            return
-    raise _not_own(path)
-
-
-def _not_own(place: Path | Location) -> VolumeError:
+def _not_own(place: Location) -> VolumeError:
     return VolumeError(
         f"{place} does not hold this volume's data, so root will not write to it for another user; "
         "if it is the right place, name it with --data"
@@ -110,6 +102,7 @@ def _not_own(place: Path | Location) -> VolumeError:
 def _open_data(
     directory: VolumeDirectory,
     path: Path,
+    admit: Admit,
     old: Manifest | None,
     request: Request,
     resources: ExitStack,
@@ -123,7 +116,8 @@ def _open_data(
         unless_accepted.callback(_shorten, path.resolve(), size_bytes)
 
     def opened() -> Device:
-        return resources.enter_context(closing(open_device(path, None, read_only=False)))
+        device = open_device(path, None, read_only=False, admit=admit)
+        return resources.enter_context(closing(device))
 
     lengthened = harmed = False
     try:

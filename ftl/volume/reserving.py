@@ -7,12 +7,12 @@ from contextlib import closing, suppress
 from functools import partial
 from pathlib import Path
 
-from ftl.core.units import BLOCK_BYTES, GIB, MIB, round_up
+from ftl.core.units import BLOCK_BYTES, GIB, KIB, MIB, round_up
 from ftl.devices.base import Buffer
 from ftl.devices.descriptors import KEEP_SIZE, fallocate
-from ftl.devices.file import FileDevice
+from ftl.devices.file import Admit, FileDevice
 from ftl.devices.medium import BTRFS, EXT4, file_system_of
-from ftl.devices.reserve import Reserve
+from ftl.devices.reserve import Needs, Reserve
 from ftl.devices.watch import Watch
 from ftl.engine.staging import staging_bytes
 from ftl.format.geometry import Geometry
@@ -28,6 +28,7 @@ _TIGHT_BYTES = GIB
 _DISK_SHARE = 4
 #: A piece of a long write is this share of staging.
 _PIECES = 8
+_LEAST_WINDOW_BYTES = 64 * KIB
 #: More than are ever open at once.
 _RECENT_SEGMENTS = 32
 _LEAST_FOR_MAP_BYTES, _MOST_FOR_MAP_BYTES = MIB, 32 * MIB
@@ -36,8 +37,8 @@ _LEAST_FOR_MAP_BYTES, _MOST_FOR_MAP_BYTES = MIB, 32 * MIB
 class ReservingFile(FileDevice):
     """Needs no more than its sparse parts, unless its file system never writes in place."""
 
-    def __init__(self, path: Path, geometry: Geometry, watch: Watch | None = None) -> None:
-        super().__init__(path, watch=watch)
+    def __init__(self, path: Path, geometry: Geometry, watch: Watch, admit: Admit) -> None:
+        super().__init__(path, watch=watch, admit=admit)
         self._staging_bytes = staging_bytes(geometry.blocks)
         self._segment_bytes = geometry.segment_bytes
         self._file_system = file_system_of(self._descriptor)
@@ -78,6 +79,12 @@ class ReservingFile(FileDevice):
         """Of clients' writes, that use at most half of what is to spare, if each is flushed."""
         return max(0, self.reserve.kept_bytes - _RECORDS_BYTES) // 4
 
+    def window_bytes(self) -> int | None:
+        """How much may be written between flushes, if the reserve cannot cover all of staging."""
+        if not self.reserve.is_reduced or self.reserve.is_short:
+            return None
+        return max(_LEAST_WINDOW_BYTES, round_up(self.allowance_bytes(), BLOCK_BYTES))
+
     def prepare(self, offset: int, length: int) -> int:
         self._is_optional = True
         try:
@@ -95,7 +102,7 @@ class ReservingFile(FileDevice):
             self._allocated_bytes = 0
             super().grow(size_bytes, progress)
 
-    def _needs(self) -> tuple[int, int]:
+    def _needs(self) -> Needs:
         disk = os.fstatvfs(self._descriptor)
         free_bytes, kept_bytes = disk.f_bavail * disk.f_frsize, self.reserve.kept_bytes
         # Whoever has trimmed wants the space back, and nothing is staged until the next write.
@@ -108,7 +115,7 @@ class ReservingFile(FileDevice):
             self._count_allocated()
         self.piece_bytes = piece_bytes if is_tight and self._sparse_bytes else None
         needed = round_up(min(most, self._sparse_bytes), BLOCK_BYTES)
-        return needed, needed
+        return Needs(min(needed, _RECORDS_BYTES), needed, needed)
 
     @property
     def _sparse_bytes(self) -> int:
@@ -138,10 +145,10 @@ class ReservingStore(LmdbStore):
     def commit(self, commit: Commit) -> None:
         self.reserve.write(partial(super().commit, commit), lengthens=True)
 
-    def _needs(self) -> tuple[int, int]:
+    def _needs(self) -> Needs:
         """Deleting a snapshot may write many leaves anew, beside their old copies."""
         needed = min(_LEAST_FOR_MAP_BYTES + self.reserve.file_bytes // 2, _MOST_FOR_MAP_BYTES)
-        return needed, round_up(2 * needed, BLOCK_BYTES)
+        return Needs(needed, needed, round_up(2 * needed, BLOCK_BYTES))
 
 
 def has_reserve(data_path: Path, geometry: Geometry) -> bool:

@@ -1,13 +1,12 @@
 """From the place a user names to the device on it."""
 
-from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
 
 from ftl.core.errors import VolumeError
 from ftl.core.units import format_size
 from ftl.devices.base import Device, closed_on_failure
-from ftl.devices.file import FileDevice, refuse_missing_device
+from ftl.devices.file import Admit, FileDevice, refuse_missing_device
 from ftl.devices.foreign import blank_ends, describe_contents
 from ftl.devices.hollow import HollowDevice
 from ftl.devices.medium import ASSUMED_ERASE_BLOCK_BYTES, medium_of
@@ -16,14 +15,6 @@ from ftl.format.geometry import Geometry
 from ftl.format.superblock import Superblock
 from ftl.volume.create_options import CreateOptions
 
-#: May refuse the file that has been opened under this name.
-Admit = Callable[[Path, int], None]
-
-
-class _Target(FileDevice):
-    def submit_to(self, admit: Admit) -> None:
-        admit(self.path, self._descriptor)
-
 
 def create_file(path: Path, size_bytes: int, admit: Admit, *, force: bool) -> FileDevice:
     """Claim a file or block device of at least this size, blank at both ends."""
@@ -31,9 +22,8 @@ def create_file(path: Path, size_bytes: int, admit: Admit, *, force: bool) -> Fi
         if not path.exists():
             refuse_missing_device(path)
             on_failure.callback(path.unlink, missing_ok=True)
-        device = _Target(path, create=True)
+        device = FileDevice(path, create=True, admit=admit)
         on_failure.callback(device.close)
-        device.submit_to(admit)
         if device.is_block_device and device.size_bytes < size_bytes:
             raise VolumeError(
                 f"{path} has {format_size(device.size_bytes)}, and with its spare space the volume "
@@ -84,10 +74,15 @@ def hollow_device(settings: CreateOptions, geometry: Geometry) -> Device:
 
 
 def open_device(
-    path: Path, kind: str | None, *, read_only: bool, watch: Watch | None = None
+    path: Path,
+    kind: str | None,
+    *,
+    read_only: bool,
+    watch: Watch | None = None,
+    admit: Admit | None = None,
 ) -> Device:
     """With no `kind`, the contents tell."""
-    with closed_on_failure(FileDevice(path, read_only=read_only, watch=watch)) as file:
+    with closed_on_failure(FileDevice(path, read_only=read_only, watch=watch, admit=admit)) as file:
         if kind == "file":
             return file
         from ftl.devices import nand

@@ -102,7 +102,7 @@ def check_new(arguments: argparse.Namespace, layout: str, *, force: bool) -> "Ca
     directory = VolumeDirectory(arguments.volume)
     record = _wanted(arguments, directory, None)
     caching.refuse_unsuitable(directory, record, layout, directory.locate(arguments.data))
-    path = record.path(directory)
+    directory.admit(path := record.path(directory))
     if path.exists() or path.parent != directory.path:
         target.check_target(path, record.settings, b"", force=force or arguments.cache_overwrite)
     return record

@@ -203,6 +203,27 @@ def test_the_reserve_takes_no_room_from_a_volume_that_just_fits(disk):
             assert volume.read(0, SIZE_BYTES) == 4 * NEW
 
 
+@pytest.mark.parametrize("kind", ["tmpfs", "ext4"])
+def test_a_reserve_that_was_not_drawn_on_leaves_half_of_the_disk_to_others(tmp_path, kind):
+    need_root()
+    with small_disk(tmp_path, 1280 * MIB, kind) as disk:
+        succeeds("create", path := disk / "volume", "--size", "256M", *SPARSE)
+        Volume.open(path).close()
+        run("fallocate", "-l", shutil.disk_usage(disk).free - 30 * MIB, disk / "ballast")
+        for _ in range(3):
+            Volume.open(path).close()
+            assert 15 * MIB <= shutil.disk_usage(disk).free < 16 * MIB
+        with Volume.open(path) as volume:
+            count = write_until_refused(volume.write)
+            assert count >= 14
+            volume.flush()
+            assert all(volume.read(n * MIB, MIB) == piece(n) for n in range(count))
+            volume.trim(0, volume.size_bytes)
+            volume.write(0, OLD)
+        assert head(path) == OLD
+        succeeds("check", path)
+
+
 @pytest.mark.parametrize("options", [SPARSE, slow(PREALLOCATED)])
 def test_a_user_gets_by_on_an_ext4_whose_last_blocks_root_has_taken(disk, options):
     need_programs("setpriv")

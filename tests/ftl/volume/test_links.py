@@ -3,9 +3,11 @@
 import json
 import os
 import shutil
+import struct
 
 import pytest
 
+from ftl.volume import opening
 from ftl.volume.directory import VolumeDirectory
 from nbdseq import Volume, VolumeError
 from tests.faults.test_files import in_child
@@ -36,6 +38,8 @@ def path(tmp_path):
 
 def moved_out(path, name, user):
     os.chown(elsewhere := (path / name).rename(path.with_name("elsewhere")), user, user)
+    # Or the volume's id in it would show that it is the volume's own.
+    elsewhere.chmod(0o644 if name in ("data", "cache") else 0o600)
     return elsewhere
 
 
@@ -165,6 +169,99 @@ def test_a_block_device_of_roots_is_used_only_as_this_volumes_own(tmp_path):
         (path / "data").symlink_to(other)
         assert "root will not use" in refusal("create", path, *SMALL, "--force")
         assert hash(other.read_bytes()) == before
+
+
+def with_roots_files(tmp_path, *options):
+    data, cache = tmp_path / "disk", tmp_path / "fast"
+    options += ("--data", data, "--cache", cache, "--cache-size", "16M")
+    return users_volume(tmp_path / "volume", *options), data, cache
+
+
+@pytest.mark.parametrize(("group", "mode"), [(0, 0o600), (USER + 1, 0o660), (USER, 0o664)])
+def test_files_of_roots_that_hold_the_volumes_id_are_used(tmp_path, caplog, group, mode):
+    path, *files = with_roots_files(tmp_path)
+    for file in files:
+        os.chown(file, 0, group)
+        file.chmod(mode)
+    use(path)
+    assert "without the cache" not in caplog.text
+    succeeds("recover", path)
+    succeeds("check", path)
+    assert "root will not use" in refusal("create", path, *SMALL, "--force", "--data", files[0])
+
+
+@pytest.mark.parametrize(
+    ("ours", "group", "mode"),
+    [(USER, 0, 0o755), (USER, USER, 0o640), (0, 0, 0o664), (USER, 0, "acl")],
+)
+def test_an_id_that_the_owner_could_have_read_proves_nothing(tmp_path, ours, group, mode):
+    path, data, _ = with_roots_files(tmp_path)
+    os.chown(path, USER, ours)
+    os.chown(data, 0, group)
+    if mode == "acl":
+        entries = (1, 6, -1), (2, 4, USER), (4, 6, -1), (16, 6, -1), (32, 0, -1)
+        acl = struct.pack("<I", 2) + b"".join(struct.pack("<HHi", *each) for each in entries)
+        os.setxattr(data, "system.posix_acl_access", acl)
+    else:
+        data.chmod(mode)
+    with pytest.raises(VolumeError, match=f"may read it but not write.*exFAT.*uid={USER}"):
+        use(path)
+
+
+@pytest.mark.parametrize("way", ["name", "link", "late link"])
+def test_another_volumes_files_are_left_alone(tmp_path, path, way, monkeypatch):
+    data, cache = tmp_path / "disk", tmp_path / "fast"
+    options = ("--data", data, "--cache", cache, "--cache-size", "16M")
+    succeeds("create", tmp_path / "roots", *SMALL, *options)
+    before = state(data), state(cache)
+
+    def link(name, file):
+        (path / name).unlink()
+        (path / name).symlink_to(file)
+
+    link("cache", cache)
+    options = ("--cache", path / "cache", "--cache-size", "32M", "--cache-overwrite")
+    assert "root will not use" in refusal("serve", path, *options, "--socket", path / "socket")
+    if way == "name":
+        edit(path / "volume.json", data=str(data))
+    elif way == "link":
+        link("data", data)
+    else:
+        monkeypatch.setattr(opening, "has_reserve", lambda *_: link("data", data) or True)
+    with pytest.raises(VolumeError, match="root will not use"):
+        use(path)
+    assert "root will not use" in refusal("recover", path, "--force")
+    if way != "name":
+        assert "root will not use" in refusal("recover", path, "--force", "--data", path / "data")
+    assert (state(data), state(cache)) == before
+
+
+def test_a_copy_of_a_volume_of_roots_does_not_reach_the_original(tmp_path, path):
+    shutil.copytree(path, original := tmp_path / "roots")
+    edit(path / "volume.json", data=str(original / "data"))
+    with pytest.raises(VolumeError, match="belongs to"):
+        use(path)
+
+
+def test_the_id_at_a_files_end_is_not_enough_unless_root_names_it(tmp_path):
+    path, data, _ = with_roots_files(tmp_path)
+    with data.open("r+b") as file:
+        file.write(bytes(4096))
+    with pytest.raises(VolumeError, match="root will not use"):
+        use(path)
+    succeeds("recover", path, "--data", data)
+    use(path)
+
+
+def test_a_link_to_the_volumes_own_block_device_is_followed(tmp_path):
+    need_root()
+    need_programs("losetup")
+    with loop_device(sparse_file(tmp_path / "one", 8 << 20)) as device:
+        path = users_volume(tmp_path / "volume", "--data", device)
+        (path / "data").symlink_to(device)
+        edit(path / "volume.json", data=None)
+        use(path)
+        succeeds("recover", path)
 
 
 def use_as_the_owner(home):
