@@ -1,5 +1,6 @@
 """The releases that today's code must stay compatible with, and how to run one."""
 
+import compileall
 import sys
 from dataclasses import dataclass
 from pathlib import Path
@@ -68,4 +69,6 @@ def install(commit, directory):
     if done.returncode:
         unavailable(f"needs commit {commit[:7]} in the git history: {done.stderr.strip()}")
     run("tar", "--extract", "--no-same-owner", "--file", archive, "--directory", directory)
+    for package in ("nbdseq", "ftl", "wal"):
+        compileall.compile_dir(directory / package, quiet=1)
     return Code(directory)

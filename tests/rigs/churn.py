@@ -16,6 +16,8 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 BLOCK_BYTES, BLOCKS, FILES = 4096, 509, 8
+#: After each round. It leaves an emulated processor time for other work.
+PAUSE_SECONDS = float(os.environ.get("CHURN_PAUSE_SECONDS", 0))
 
 
 def contents(number):
@@ -45,6 +47,7 @@ def write(directory, counter, stop):
             os.rename(directory / "new", directory / f"file{number // 8 % FILES}")
         number += 1
         os.pwrite(counter, b"%12d\n" % number, 0)
+        stop.wait(PAUSE_SECONDS)
 
 
 def verify(directory, rounds):

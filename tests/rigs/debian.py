@@ -190,6 +190,8 @@ class Debian:
         self._replies = self._port.makefile("rb")
         options = "console=ttyS0 loglevel=5 panic=-1 mitigations=off cryptomgr.notests"
         options += " no_timer_check systemd.show_status=1 systemd.log_color=0 printk.devkmsg=on"
+        # At the same addresses, each start of Python reuses the code that QEMU has translated.
+        options += " norandmaps init_on_alloc=0 audit=0 apparmor=0 nowatchdog"
         command = [
             *(
                 "qemu-system-x86_64",

@@ -20,6 +20,8 @@ DATABASE = """
 Requires=nbdseq-mount@data.service
 After=nbdseq-mount@data.service
 [Service]
+Environment=CHURN_PAUSE_SECONDS=0.1
+ExecStartPre=rm -f /run/rounds.0
 ExecStart=/opt/nbdseq/bin/python -S /root/churn.py write /run/rounds /mnt/data
 """
 FUNCTIONS = r"""
