@@ -33,8 +33,6 @@ class Lane(enum.Enum):
     #: Apart, since writing a file's new part in advance may take a minute.
     GROW = "grow"
     READ = "read"
-    #: Copies scattered blocks out of the page cache, and so never waits for a device.
-    GATHER = "gather"
     #: Apart, so that an outage does not take the threads of local reads.
     REMOTE_READ = "remote read"
     CACHE_WRITE = "cache write"

@@ -41,10 +41,6 @@ class Source(ABC):
         pieces = zip(offsets.tolist(), starts.tolist(), (starts + lengths).tolist(), strict=True)
         return all(self.try_read(offset, (buffer[start:end],)) for offset, start, end in pieces)
 
-    def gathers(self) -> bool:
-        """Whether `try_read_each` would now be one call, which a worker can make unhindered."""
-        return False
-
     def prefetch(self, offset: int, length: int) -> None:  # noqa: B027
         """Start reading a range, so that the reads that follow overlap. Never raises."""
 

@@ -22,7 +22,6 @@ from ftl.core.errors import NoRoomError, VolumeError
 from ftl.core.units import BLOCK_BYTES, format_size, round_up
 from ftl.devices import descriptors
 from ftl.devices.base import Buffer, Device, closed_on_failure
-from ftl.devices.gather import Gatherer
 from ftl.devices.medium import medium_of
 from ftl.devices.preallocation import preallocate
 from ftl.devices.watch import Watch
@@ -37,8 +36,6 @@ _BUFFERS_PER_WRITE = 64
 _LARGEST_FOLIO_BYTES = mmap.PAGESIZE * (mmap.PAGESIZE // ctypes.sizeof(ctypes.c_void_p))
 #: Only so many writes before a sync are sent to the disk in their own order.
 _MOST_ORDERED_RUNS = 64
-#: From so many pieces on, one call for all of them is the cheaper way.
-_LEAST_GATHERED = 24
 _preadv, _pwritev = map(descriptors.with_wide_offsets, ("preadv", "pwritev"))
 for _call in (_preadv, _pwritev):
     _call.argtypes = [ctypes.c_int, ctypes.c_void_p, ctypes.c_int, ctypes.c_int64]
@@ -88,7 +85,6 @@ class FileDevice(Device):
             if error.errno == errno.EBUSY:
                 raise VolumeError(f"{path} is in use: it is mounted or held open") from None
             raise VolumeError(f"cannot open {path}: {error.strerror}") from None
-        self._gatherer = Gatherer(self._descriptor)
         with ExitStack() as on_failure:
             on_failure.callback(self.close)
             try:
@@ -106,7 +102,6 @@ class FileDevice(Device):
         self._runs: deque[tuple[int, int]] = deque(maxlen=_MOST_ORDERED_RUNS)
         self._can_try = hasattr(os, "RWF_NOWAIT")
         #: Whether the page cache had all of the last read that was in many pieces.
-        self._seems_cached = False
         if admit:
             with closed_on_failure(self):
                 admit(self)
@@ -143,20 +138,6 @@ class FileDevice(Device):
         return done == sum(map(len, buffers))
 
     def try_read_each(
-        self, offsets: Numbers, lengths: Numbers, buffer: memoryview, starts: Numbers
-    ) -> bool:
-        pieces = offsets, lengths, buffer, starts
-        if len(offsets) < _LEAST_GATHERED:
-            return self._try_in_turn(*pieces)
-        done = self._gatherer.try_read(*pieces) if self.gathers() else None
-        self._seems_cached = done = self._try_in_turn(*pieces) if done is None else done
-        return done
-
-    def gathers(self) -> bool:
-        # Each miss starts a read of the disk. Those of a cold range should be merged instead.
-        return self._seems_cached and self._gatherer.set_up()
-
-    def _try_in_turn(
         self, offsets: Numbers, lengths: Numbers, buffer: memoryview, starts: Numbers
     ) -> bool:
         if not self._can_try:
@@ -279,7 +260,6 @@ class FileDevice(Device):
 
     def close(self) -> None:
         self._watch.close()
-        self._gatherer.close()
         if self._descriptor >= 0:
             descriptor, self._descriptor = self._descriptor, -1
             os.close(descriptor)

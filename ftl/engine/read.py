@@ -7,7 +7,6 @@ whatever is cold, unwritten or wrong, and leave it to `fetch`.
 import errno
 import logging
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
@@ -21,7 +20,7 @@ from ftl.engine.fetch import Fetcher
 from ftl.engine.read_ahead import ReadAhead
 from ftl.engine.read_batches import ReadBatcher, Result
 from ftl.engine.staging import Staging
-from ftl.engine.warm_reads import Blocks, ResultBuffers, WarmReader
+from ftl.engine.warm_reads import ResultBuffers, WarmReader
 from ftl.engine.write import WriteQueue
 from ftl.format.checksums import DAMAGED
 from ftl.format.frames import ZEROES_FORM, block_in, span_bytes
@@ -53,7 +52,6 @@ class Reader:
         self._buffers = ResultBuffers()
         self.recycle = self._buffers.take_back
         self._warm = WarmReader(self._device, self._checksums)
-        self._workers_warm = WarmReader(self._device, self._checksums)
         self._ahead = ReadAhead(self._device, self._map, self._runtime)
         self._warnings_left = _WARNINGS
 
@@ -85,8 +83,6 @@ class Reader:
             aligned = length == BLOCK_BYTES and not offset % BLOCK_BYTES and entries is None
             if aligned and (block := await self._read_block(offset >> BLOCK_SHIFT)):
                 return block
-            if entries is None and (gathered := await self._gather(offset, length)):
-                return gathered
             first, end = offset >> BLOCK_SHIFT, divide_up(offset + length, BLOCK_BYTES)
             buffer, staged = bytearray((end - first) * BLOCK_BYTES), []
             if entries is None:
@@ -123,13 +119,18 @@ class Reader:
         first, end = offset >> BLOCK_SHIFT, divide_up(offset + length, BLOCK_BYTES)
         staged = {}
         if entries is None:
-            if self._warm.is_for_worker(entries := self._map.get_range(first, end)):
-                return None
+            entries = self._map.get_range(first, end)
             staged = self._staging.contents(first, end)
         if self._is_unwritten(entries, list(staged)):
             return None
         result = self._buffers.take(len(entries))
-        return self._hand_out(result, self._warm.try_read(entries, staged, result), offset, length)
+        filled = self._warm.try_read(entries, staged, result)
+        data = cut(result.buffer, offset, length) if filled else None
+        if data is result.buffer:
+            self._buffers.lend(result)
+        else:
+            self._buffers.keep(result)
+        return data
 
     def extents(self, offset: int, length: int) -> list[Extent]:
         first, end = offset >> BLOCK_SHIFT, divide_up(offset + length, BLOCK_BYTES)
@@ -173,35 +174,10 @@ class Reader:
             result = bytearray(block_in(result, 0, word) or b"")
         return result if result and self._checksums.one(result) == checksum else None
 
-    async def _gather(self, offset: int, length: int) -> bytearray | None:
-        """What `try_range` leaves to a worker, which reads while the last reply is sent."""
-        if length > INLINE_BYTES or not self._device.gathers():
-            return None
-        first, end = offset >> BLOCK_SHIFT, divide_up(offset + length, BLOCK_BYTES)
-        if not self._warm.is_for_worker(entries := self._map.get_range(first, end)):
-            return None
-        # Their slots may be used again meanwhile.
-        staged = {at: bytes(block) for at, block in self._staging.contents(first, end).items()}
-        if self._is_unwritten(entries, list(staged)):
-            return None
-        result = self._buffers.take(len(entries))
-        with self._fetcher.pinned():
-            job = partial(self._workers_warm.try_read, entries, staged, result)
-            filled = await self._runtime.run(Lane.GATHER, job)
-        return self._hand_out(result, filled, offset, length)
-
     def _is_unwritten(self, entries: Entries, staged: list[int]) -> bool:
         if not self._unwritten:
             return False
         return self._queue.will_write(np.delete(entries[:, ADDRESS], staged))
-
-    def _hand_out(self, result: Blocks, filled: bool, offset: int, length: int) -> bytearray | None:
-        data = cut(result.buffer, offset, length) if filled else None
-        if data is result.buffer:
-            self._buffers.lend(result)
-        else:
-            self._buffers.keep(result)
-        return data
 
     def _warn(self, message: str, *arguments: object) -> None:
         if self._warnings_left:

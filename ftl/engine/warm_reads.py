@@ -1,4 +1,4 @@
-"""Reads a range if the device has all of it without waiting. A reader serves one thread.
+"""Reads a range if the device has all of it without waiting.
 
 Blocks go from the device straight to their places in the result. No Python code runs for a block
 unless it is compressed or staged.
@@ -19,8 +19,6 @@ from ftl.map.leaf import ADDRESS, CHECKSUM, FRAME, ZERO
 
 #: More would hold up the event loop.
 _MOST_FRAMES = 256
-#: A read in so many pieces takes several times as long as handing it to a worker.
-_MANY_PIECES = 128
 _KEPT_BUFFERS = 8
 _ZEROES = bytes(BLOCK_BYTES)
 
@@ -88,14 +86,6 @@ class WarmReader:
                 views[place][:] = staged.get(place, _ZEROES)
         wrong = self._checksums.many(views) != entries[:, CHECKSUM]
         return not np.count_nonzero(wrong & mapped)
-
-    def is_for_worker(self, entries: Entries) -> bool:
-        """Whether these take long, and little of that time needs the GIL."""
-        if len(entries) < _MANY_PIECES:
-            return False
-        addresses = entries[:, ADDRESS]
-        apart = (addresses[1:] - addresses[:-1] > 1) & (entries[1:, FRAME] == 0)
-        return int(np.count_nonzero(apart)) >= _MANY_PIECES and self._device.gathers()
 
     def _fill(self, blocks: Blocks, places: Numbers, addresses: Entries | Numbers) -> bool:
         """The places rise."""

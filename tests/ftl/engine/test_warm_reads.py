@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 
-from ftl.core.runtime import Lane
 from ftl.format.codecs import look_compressible, looks_compressible
 from ftl.map.leaf import ADDRESS
 from tests.ftl.compression.rig import MEDIUM, Volume, mixed, noise
@@ -49,39 +48,27 @@ def test_a_reused_result_keeps_nothing_of_the_read_before():
 
 @pytest.fixture
 def scattered():
-    """Its device gathers, and the worker that does so has yet to run."""
     volume = Volume(MEDIUM)
-    volume.device.gathers = lambda: True
     for block in volume.random.sample(range(256), 256):
         volume.flushed_bytes(block, noise(volume.random, 1))
-    volume.harness.runtime.held = {Lane.GATHER}
     return volume
 
 
-def test_a_worker_gathers_the_range_as_it_was_when_the_read_began(scattered):
-    harness = scattered.harness
+def test_a_scattered_range_shows_what_is_staged_in_it(scattered):
     scattered.write(7, noise(scattered.random, 2))
     expected = scattered.image[100 : 250 * BLOCK]
-    assert harness.engine.try_read(100, len(expected)) is None
-    read = harness.engine.read(100, len(expected))
-    harness.flush()
-    for _ in range(2):
-        scattered.flushed_bytes(0, noise(scattered.random, 256))
-    assert not read.done
-    harness.runtime.held = {Lane.READ}
-    assert harness.runtime.wait(read) == expected
+    assert scattered.harness.engine.try_read(100, len(expected)) == expected
 
 
 def test_a_range_that_turns_out_cold_is_read_the_slow_way(scattered):
-    read = scattered.harness.engine.read(0, 256 * BLOCK)
     scattered.device.cached = False
-    scattered.harness.runtime.held.clear()
-    assert scattered.harness.runtime.wait(read) == scattered.image[: 256 * BLOCK]
+    assert scattered.harness.engine.try_read(0, 256 * BLOCK) is None
+    assert scattered.harness.read(0, 256 * BLOCK) == scattered.image[: 256 * BLOCK]
 
 
-def test_a_gathered_block_is_verified(scattered):
+def test_each_block_of_a_scattered_range_is_verified(scattered):
     scattered.device.blocks[scattered.entries(9, 10).item(0, ADDRESS)] = bytes(BLOCK)
-    scattered.harness.runtime.held.clear()
+    assert scattered.harness.engine.try_read(0, 256 * BLOCK) is None
     with pytest.raises(OSError, match=f"byte {9 * BLOCK} is damaged"):
         scattered.harness.read(0, 256 * BLOCK)
 

@@ -1,4 +1,4 @@
-"""Reading many pieces of a file at once, with the kernel's help and without."""
+"""Reading many pieces of a file at once."""
 
 import os
 from contextlib import closing
@@ -8,20 +8,10 @@ import numpy as np
 import pytest
 
 from ftl.core.units import BLOCK_BYTES, MIB
-from ftl.devices import gather
 from ftl.devices.file import FileDevice
 from ftl.volume.api import Volume
 
 CONTENTS = Random(1).randbytes(4 * MIB)
-#: Numbers that no kernel has a call for.
-REFUSED = gather._Calls(*[100_000] * 4)
-
-
-@pytest.fixture(params=["as it is", "unknown machine", "refused"])
-def kernel(request, monkeypatch):
-    if request.param != "as it is":
-        monkeypatch.setattr(gather, "_CALLS", REFUSED if request.param == "refused" else None)
-    return request.param
 
 
 @pytest.fixture
@@ -42,8 +32,8 @@ def pieces(seed, count):
     return offsets, lengths, memoryview(bytearray(starts[-1] + lengths[-1])), starts
 
 
-@pytest.mark.parametrize("count", [1, 30, gather.MOST_PIECES, gather.MOST_PIECES + 1])
-def test_each_piece_goes_to_its_place(kernel, device, count):
+@pytest.mark.parametrize("count", [1, 30, 600])
+def test_each_piece_goes_to_its_place(device, count):
     for seed in range(3):
         offsets, lengths, buffer, _ = asked = pieces(seed, count)
         assert device.try_read_each(*asked)
@@ -51,27 +41,16 @@ def test_each_piece_goes_to_its_place(kernel, device, count):
             bytes(BLOCK_BYTES) + CONTENTS[offset : offset + length]
             for offset, length in zip(offsets, lengths, strict=True)
         )
-    assert device.gathers() == (kernel == "as it is" and bool(gather._CALLS) and count > 1)
 
 
-def test_a_miss_fails_the_read_and_ends_gathering_until_the_next_hit(kernel, device):
-    assert device.try_read_each(*pieces(0, 100))
-    gathered = device.gathers()
+def test_a_miss_fails_the_read_and_not_the_next_one(device):
     os.truncate(device.path, 2 * MIB)
     assert not device.try_read_each(*pieces(0, 100))
-    assert not device.gathers()
     device.write(0, [CONTENTS])
     assert device.try_read_each(*pieces(0, 100))
-    assert device.gathers() == gathered
 
 
-def test_the_kernel_is_never_pointed_outside_the_buffer():
-    offsets, lengths, buffer, starts = pieces(0, 100)
-    with pytest.raises(ValueError, match="outside its buffer"):
-        gather.Gatherer(-1).try_read(offsets, lengths, buffer[:-1], starts)
-
-
-def test_a_volume_written_at_random_reads_back_in_order(kernel, tmp_path):
+def test_a_volume_written_at_random_reads_back_in_order(tmp_path):
     count = len(CONTENTS) // BLOCK_BYTES
     with Volume.create(tmp_path, "16M") as volume:
         for index, block in enumerate(Random(2).sample(range(count), count)):
