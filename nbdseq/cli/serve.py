@@ -189,7 +189,7 @@ async def _serve(
 
         public = endpoints.metrics and endpoints.metrics.socket
         for listening_socket, http in (
-            (private, HttpServer(respond_to_owner, places.http, desk.take)),
+            (private, HttpServer(respond_to_owner, places.http, desk.take, rests=False)),
             (public, HttpServer(site.respond, places.http)),
         ):
             if listening_socket:

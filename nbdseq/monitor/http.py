@@ -54,9 +54,16 @@ class Response:
 
 class HttpServer:
     def __init__(
-        self, respond: Callable[[str], Response], max_connections: int, take: Taker | None = None
+        self,
+        respond: Callable[[str], Response],
+        max_connections: int,
+        take: Taker | None = None,
+        *,
+        rests: bool = True,
     ) -> None:
-        """`respond` is given the path."""
+        """`respond` is given the path. A server for the owner's commands takes no rests: on a
+        slow machine each would outlast the patience of the next command."""
+        self._rest_ratio = _REST_PER_SECOND_OF_WORK if rests else 0
         self._respond = respond
         self._take = take
         self._max_connections = max_connections
@@ -114,7 +121,7 @@ class HttpServer:
                 return
             began = time.thread_time()
             writer.write(self._reply(head))
-            rest_seconds = (time.thread_time() - began) * _REST_PER_SECOND_OF_WORK
+            rest_seconds = (time.thread_time() - began) * self._rest_ratio
             self._rest_until = time.monotonic() + rest_seconds
 
     def _reply(self, head: bytes) -> bytes:

@@ -18,17 +18,17 @@ load() { python -S /root/churn.py write /root/rounds "$@" & load=$!; progress "$
 # Until each directory has had a sync since now.
 progress() {
     for ((n = 0; n < $#; n++)); do
-        until [ -s /root/rounds.$n ]; do kill -0 $load; sleep 0.1; done
+        until [ -s /root/rounds.$n ]; do kill -0 $load; sleep 1; done
         read -r from < /root/rounds.$n
-        until read -r now < /root/rounds.$n; ((now > from + 9)); do kill -0 $load; sleep 0.1; done
+        until read -r now < /root/rounds.$n; ((now > from + 9)); do kill -0 $load; sleep 1; done
     done
 }
 reconnections() { cat /run/nbdseq-attached/*/log | grep -c reconnected || true; }
-reconnected() { until (($(reconnections) >= $1)); do kill -0 $load; sleep 0.3; done; }
+reconnected() { until (($(reconnections) >= $1)); do kill -0 $load; sleep 1; done; }
 # Until a command succeeds.
 within() {
     local end=$((SECONDS + $1)); shift
-    until "$@"; do ((SECONDS < end)) || { echo "never: $*"; return 1; }; sleep 0.3; done
+    until "$@"; do ((SECONDS < end)) || { echo "never: $*"; return 1; }; sleep 1; done
 }
 # Only so that unanswered requests are sent again sooner.
 hurry() { echo 1000 > /sys/block/$(basename $1)/queue/io_timeout; }

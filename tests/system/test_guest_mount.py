@@ -39,7 +39,7 @@ def test_a_mounted_snapshot_outlives_the_server_and_btrfs_is_not_mistaken_for_it
 def test_small_sectors_mount_and_lost_writes_fail_the_device(shell):
     shell("""
         nbdseq serve small --size 320M --socket s > advice & server=$!
-        until grep -q nbd-client advice; do kill -0 $server; sleep 0.2; done
+        until grep -q nbd-client advice; do kill -0 $server; sleep 1; done
         modprobe nbd
         # As the first release advised it.
         $(grep -o 'nbd-client.* -b 4096$' advice | sed 's/ -b 4096//')
@@ -108,14 +108,14 @@ def test_a_snapshots_keeper_has_a_successor_and_unmounts_without_a_server(shell)
 def test_the_script_of_the_compose_files_mount_profile(shell):
     shell("""
         nbdseq serve files --size 1G --socket files.sock > files.log & server=$!
-        until grep -q Serving files.log; do kill -0 $server; sleep 0.2; done
+        until grep -q Serving files.log; do kill -0 $server; sleep 1; done
         modprobe nbd
         for check in 'echo kept > /mnt/file' 'grep kept /mnt/file'; do
             unshare --mount --net sh deploy/docker/mount.sh files.sock /dev/nbd7 > said & script=$!
-            until grep -q mounted said; do kill -0 $script; sleep 0.2; done
+            until grep -q mounted said; do kill -0 $script; sleep 1; done
             nsenter --target $script --mount sh -c "$check"
             kill $script; wait $script; rm said
-            until [ ! -e /sys/block/nbd7/pid ]; do sleep 0.2; done
+            until [ ! -e /sys/block/nbd7/pid ]; do sleep 1; done
         done
         kill $server; wait $server
     """)

@@ -20,7 +20,7 @@ def test_three_file_systems_carry_on_through_kills_and_restarts(shell):
     """Each has a partition, so that every restart is one for all three."""
     shell(f"""
         python -c '{SUPERVISOR}' {RESTARTS + 1} serve three --size 800M --socket s &> three.log &
-        until grep -q Serving three.log; do kill -0 $!; sleep 0.2; done
+        until grep -q Serving three.log; do kill -0 $!; sleep 1; done
         disown
         [ $(nbdseq attach three) = /dev/nbd0 ]
         printf ',100M\\n,320M\\n,\\n' | flock /dev/nbd0 sfdisk --quiet --no-reread /dev/nbd0
@@ -69,7 +69,7 @@ def test_the_keeper_starts_its_own_server_again(shell):
         package=$(echo /opt/nbdseq/lib/*/site-packages/nbdseq)
         mv $package away
         kill -TERM $(field server_pid)
-        until grep -q 'No module named' /run/nbdseq-attached/*/log; do sleep 0.2; done
+        until grep -q 'No module named' /run/nbdseq-attached/*/log; do sleep 1; done
         mv away $package
         reconnected 2; progress /mnt/own
         kill $load; wait $load

@@ -35,7 +35,8 @@ def test_snapshots_survive_moves_through_a_bucket(tmp_path):
                         assert wait(view.read(0, SIZE_BYTES)) == copy
                 assert wait(engine.read(0, SIZE_BYTES)) == model
                 if move == 2:
-                    assert engine.geometry.segments > engine.geometry.created_segments > 0
+                    geometry = volume.translating.geometry
+                    assert geometry.segments > geometry.created_segments > 0
                     break
                 for name in (f"{move}a", f"{move}b", f"{move}c"):
                     for _ in range(50):
