@@ -76,7 +76,7 @@ def test_a_device_fails_with_a_request_outstanding_and_its_next_user_is_left_alo
 
         within 30 test ! -e /sys/block/${device#/dev/}/pid
         head -c 1M /dev/urandom > other.img
-        qemu-nbd --format raw --connect $device other.img
+        qemu-nbd --format raw --socket /root/other.sock --connect $device other.img
         if nbdseq detach failing 2> said; then false; fi
         grep 'staging is gone' said
         dd if=$device bs=1M iflag=direct | cmp - other.img
