@@ -24,12 +24,16 @@ _LEAST_STEP_BYTES = 64 * KIB
 _CRUMBS_BYTES = 256 * KIB
 
 
+def _half(size_bytes: int) -> int:
+    return size_bytes // 2 // _LEAST_STEP_BYTES * _LEAST_STEP_BYTES
+
+
 class Needs(NamedTuple):
     #: Kept even if that leaves others nothing.
     least_bytes: int
     #: With fewer than these, more are taken.
     needed_bytes: int
-    #: How many to keep then.
+    #: How many to keep then, at most.
     wanted_bytes: int
 
 
@@ -63,9 +67,7 @@ class Reserve:
             if self._is_possible and not self._is_suspended:
                 least_bytes, needed_bytes, wanted_bytes = self._needs()
                 if self.kept_bytes < needed_bytes:
-                    share_bytes = max(least_bytes, self._owed_bytes, self._share(wanted_bytes))
-                    wanted_bytes = min(wanted_bytes, share_bytes)
-                    self._refill(wanted_bytes)
+                    wanted_bytes = self._take_share(least_bytes, wanted_bytes)
                 elif self.kept_bytes > 2 * wanted_bytes:
                     self._give_up()
                     self._take(wanted_bytes)
@@ -115,12 +117,22 @@ class Reserve:
         self._take(kept_bytes)
         self.keep()
 
-    def _share(self, wanted_bytes: int) -> int:
-        """What is kept counts as free, or each look would halve the rest again."""
-        if (free_bytes := self._free_bytes()) < _CRUMBS_BYTES:
-            # Others have nothing to lose, and root may have blocks of its own.
+    def _take_share(self, least_bytes: int, wanted_bytes: int) -> int:
+        """Returns how much ought to be kept. What is kept counts as free, or each look would
+        halve the rest again."""
+        had_bytes, least_bytes = self.kept_bytes, max(least_bytes, self._owed_bytes)
+        if (free_bytes := self._free_bytes()) >= _CRUMBS_BYTES:
+            share_bytes = min(wanted_bytes, max(least_bytes, _half(had_bytes + free_bytes)))
+            self._refill(share_bytes)
+            return share_bytes
+        # Root may have blocks of its own, and btrfs shows freed room only once it is asked for.
+        self._refill(wanted_bytes)
+        share_bytes = max(least_bytes, had_bytes, _half(self.kept_bytes))
+        if not share_bytes + _CRUMBS_BYTES <= self.kept_bytes < wanted_bytes:
             return wanted_bytes
-        return (self.kept_bytes + free_bytes) // 2 // _LEAST_STEP_BYTES * _LEAST_STEP_BYTES
+        self._give_up()
+        self._take(share_bytes)
+        return share_bytes
 
     def _free_bytes(self) -> int:
         disk = os.fstatvfs(self._descriptor)

@@ -62,8 +62,8 @@ class RationedEngine(Engine):
                 raise OSError(errno.ENOSPC, "no space left on its disk", str(file.path))
 
     def note_freed(self) -> None:
-        """While it is short, the host gets that space without waiting for idle time."""
-        self._has_freed = self.is_short
+        """The host gets that space as soon as it is short, without waiting for idle time."""
+        self._has_freed = True
 
     def try_read(self, offset: int, length: int) -> bytearray | None:
         return self._inner.try_read(offset, length)
@@ -90,8 +90,7 @@ class RationedEngine(Engine):
 
     def zero(self, offset: int, length: int, *, allocate: bool = False) -> Future[None]:
         zeroing = self._inner.zero(offset, length, allocate=allocate)
-        if self.is_short:
-            zeroing.when_done(lambda _: self.note_freed())
+        zeroing.when_done(lambda _: self.note_freed())
         return zeroing
 
     def flush(self) -> Future[None]:
@@ -134,7 +133,7 @@ class RationedEngine(Engine):
                 if window_bytes and self._unflushed_bytes + size_bytes > window_bytes:
                     await self._inner.flush()
                     self._unflushed_bytes = 0
-                if self._has_freed:
+                if self._has_freed and self.is_short:
                     await self._look()
                 if self.is_short:
                     self._allow(size_bytes)
@@ -162,8 +161,10 @@ class RationedEngine(Engine):
         await self.runtime.run(Lane.GROW, self._keep_reserves)
 
     async def _return_space(self) -> None:
-        has_freed, self._has_freed = self._has_freed, False
-        if has_freed and (engine := log_of(self._inner)):
+        if not (self._has_freed and self.is_short):
+            return
+        self._has_freed = False
+        if engine := log_of(self._inner):
             # The engine reports its own failures, to whoever writes or flushes next.
             with suppress(OSError):
                 await engine.return_space()

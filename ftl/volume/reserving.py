@@ -114,8 +114,9 @@ class ReservingFile(FileDevice):
         if kept_bytes < min(most, self._sparse_bytes):
             self._count_allocated()
         self.piece_bytes = piece_bytes if is_tight and self._sparse_bytes else None
-        needed = round_up(min(most, self._sparse_bytes), BLOCK_BYTES)
-        return Needs(min(needed, _RECORDS_BYTES), needed, needed)
+        # A small disk keeps less than is needed. Flushes then hold staged writes within that.
+        needed = round_up(min(_RECORDS_BYTES + accepted_bytes, self._sparse_bytes), BLOCK_BYTES)
+        return Needs(min(needed, _RECORDS_BYTES), needed, min(needed, round_up(most, BLOCK_BYTES)))
 
     @property
     def _sparse_bytes(self) -> int:
