@@ -31,6 +31,8 @@ def hold_everything(served):
 
 def send_until_full(client, message):
     """Leaves requests in the client's own socket too, so that its close queues behind them."""
+    # The server must work through all of them in the end.
+    client.socket.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 64 * KIB)
     client.socket.settimeout(0.2)
     with suppress(TimeoutError):
         while True:
