@@ -2,6 +2,8 @@
 
 import re
 
+import pytest
+
 from tests.system.guests import GUEST_MARKS, KERNEL_ERRORS, one_kernel
 
 pytestmark = GUEST_MARKS
@@ -60,6 +62,7 @@ def test_small_sectors_mount_and_lost_writes_fail_the_device(shell):
     assert not shell("ls /run/nbdseq-attached; grep nbd /proc/mounts || true")
 
 
+@pytest.mark.smoke
 def test_a_device_fails_with_a_request_outstanding_and_its_next_user_is_left_alone(shell):
     shell("""
         device=$(nbdseq attach failing --size 8M)

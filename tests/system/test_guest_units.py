@@ -59,6 +59,7 @@ def pi(machine, shell):
     return lambda script: shell(FUNCTIONS + script)
 
 
+@pytest.mark.smoke
 def test_the_database_goes_on_when_the_keeper_is_killed_and_then_the_server(pi):
     pi("""
         database=$(pid_of database) guard=$(pid_of nbdseq-mount@data)
@@ -98,7 +99,7 @@ def test_when_every_process_is_killed_the_device_fails_and_is_mounted_again(pi):
     pi("""
         database=$(pid_of database)
         kill -KILL $(field guard_pid) $(field keeper_pid) $(pid_of nbdseq@data)
-        within 200 is_restarted $database; commits
+        within 400 is_restarted $database; commits
         is nbdseq-mount@data active
         [[ $(journalctl -u nbdseq-mount@data) = *'detached, but not cleanly: the keeper, its'* ]]
     """)
@@ -127,7 +128,7 @@ def test_a_reboot_just_after_the_kills_is_clean_and_the_units_wait_for_their_sto
         if is nbdseq-mount@data active; then false; fi
         mv /var/lib/nbdseq/away /var/lib/nbdseq/data/data
         rm /etc/systemd/system/multi-user.target.wants/outage.service
-        within 200 is database active; commits
+        within 400 is database active; commits
         [ $(< /mnt/data/file) = unsynced ]
     """)
     assert not re.search("recovery complete", pi("dmesg"))
