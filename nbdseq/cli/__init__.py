@@ -4,7 +4,7 @@ import argparse
 import logging
 import re
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from importlib.metadata import version
 
 from ftl.core.errors import DamageError, VolumeError
@@ -52,7 +52,7 @@ _CONVENTIONS = (
 )
 
 
-def build_parser() -> argparse.ArgumentParser:
+def build_parser(names: Iterable[str] = COMMANDS) -> argparse.ArgumentParser:
     parser = Parser(
         prog="nbdseq",
         description="An NBD server that turns a file system's random writes into sequential ones.",
@@ -62,7 +62,8 @@ def build_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"nbdseq {version('nbdseq')}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
-    for name, command in COMMANDS.items():
+    for name in names:
+        command = COMMANDS[name]
         command.add_arguments(
             commands.add_parser(
                 name,
@@ -78,10 +79,12 @@ def build_parser() -> argparse.ArgumentParser:
 def main(argv: Sequence[str] | None = None) -> int:
     with streams.guarded() as output:
         words = with_units_joined(sys.argv[1:] if argv is None else argv)
-        arguments = (parser := build_parser()).parse_args(words)
+        # Declaring the options of every command takes longer than some commands do.
+        named = [word for word in words[:1] if word in COMMANDS]
+        arguments = build_parser(named or COMMANDS).parse_args(words)
         arguments.argv = words
         logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(message)s")
-        for warning in environment.misspelt(parser):
+        for warning in environment.misspelt(build_parser):
             print(f"nbdseq: warning: {printable(warning)}", file=sys.stderr)
         status = _run(arguments)
         output.flush()

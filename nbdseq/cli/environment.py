@@ -12,7 +12,7 @@ import argparse
 import difflib
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 _OVERWRITING = ("--force", "--give-up", "--cache-overwrite")
@@ -44,13 +44,13 @@ def offered(actions: list[argparse.Action]) -> dict[argparse.Action, str]:
     return {action: text for action, text in texts.items() if text}
 
 
-def misspelt(parser: argparse.ArgumentParser) -> Iterator[str]:
+def misspelt(build_parser: Callable[[], argparse.ArgumentParser]) -> Iterator[str]:
     """Only near misses: Docker and Kubernetes set variables that begin with a service's name."""
-    known = set(_variables(parser))
-    for found in sorted(os.environ.keys() - known):
-        if found.upper().lstrip("\ufeff").startswith("NBDSEQ"):
-            for meant in difflib.get_close_matches(found.upper(), known, 1, 0.9):
-                yield f"{found} is ignored; did you mean {meant}?"
+    ours = {found for found in os.environ if found.upper().lstrip("\ufeff").startswith("NBDSEQ")}
+    known = set(_variables(build_parser())) if ours else set()
+    for found in sorted(ours - known):
+        for meant in difflib.get_close_matches(found.upper(), known, 1, 0.9):
+            yield f"{found} is ignored; did you mean {meant}?"
 
 
 def _variables(parser: argparse.ArgumentParser) -> Iterator[str]:
