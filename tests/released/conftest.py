@@ -1,13 +1,22 @@
+from contextlib import ExitStack
 from functools import cache
 
 import pytest
 
-from tests.released.releases import install
+from tests.released.releases import TODAY, install
 
 
 @pytest.fixture(scope="session")
 def installed(tmp_path_factory):
-    return cache(lambda commit: install(commit, tmp_path_factory.mktemp("release")))
+    @cache
+    def code_of(commit):
+        code = install(commit, tmp_path_factory.mktemp("release"))
+        parents.enter_context(code.forking())
+        return code
+
+    with ExitStack() as parents:
+        parents.enter_context(TODAY.forking())
+        yield code_of
 
 
 @pytest.fixture

@@ -12,7 +12,7 @@ import os
 import sys
 import tomllib
 from collections import Counter
-from contextlib import redirect_stderr, redirect_stdout
+from contextlib import ExitStack, redirect_stderr, redirect_stdout
 from pathlib import Path
 from unittest import mock
 
@@ -47,13 +47,13 @@ def captured(function, *arguments):
     return result, output.getvalue(), errors.getvalue()
 
 
-def arguments_of(parser):
+def arguments_of(parser, top):
     positionals = [action for action in parser._actions if not action.option_strings]
     for number, action in enumerate(positionals):
         yield f"{parser.prog} takes argument {number}"
         if isinstance(action, argparse._SubParsersAction):
             for command in action.choices.values():
-                yield from arguments_of(command)
+                yield from arguments_of(command, top)
     required = [action for action in parser._actions if action.required]
     for number in range(len(required), 5):
         yield f"{parser.prog} requires at most {number} arguments"
@@ -64,7 +64,7 @@ def arguments_of(parser):
                 yield f"{parser.prog} {flag} takes {count} values"
             yield from (f"{parser.prog} {flag} {choice}" for choice in action.choices or ())
             variable = variable_of(flag)
-            heeds = "heeds" if is_heeded(parser, variable) else "ignores"
+            heeds = "heeds" if is_heeded(parser, top, variable) else "ignores"
             yield f"{parser.prog} {heeds} {variable}"
 
 
@@ -72,10 +72,13 @@ def variable_of(flag):
     return "NBDSEQ_" + flag.lstrip("-").upper().replace("-", "_")
 
 
-def is_heeded(parser, variable):
+def is_heeded(parser, top, variable):
     def outcome():
-        # Parsing may change a parser, so each try has a new one.
-        return captured(build_parser().parse_args, words)
+        # Parsing may change what a parser requires, and a new one for each try would be slow.
+        with ExitStack() as restoring:
+            for part in (*parser._actions, *parser._mutually_exclusive_groups):
+                restoring.callback(vars(part).update, dict(vars(part)))
+            return captured(top.parse_args, words)
 
     words = parser.prog.split()[1:]
     words += ["word" for action in parser._actions if not action.option_strings]
@@ -155,4 +158,5 @@ def signature(name, function):
 
 
 if __name__ == "__main__":
-    print(*arguments_of(build_parser()), *commands(sys.argv[1:]), *api(), sep="\n")
+    top = build_parser()
+    print(*arguments_of(top, top), *commands(sys.argv[1:]), *api(), sep="\n")

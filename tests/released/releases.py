@@ -9,7 +9,7 @@ import pytest
 
 from tests.rigs.commands import run
 from tests.rigs.needs import need_programs, unavailable
-from tests.rigs.server import Server
+from tests.rigs.server import Server, forking, nbdseq
 
 #: The commit of each release, oldest first. Two call themselves 0.1.0, so tests name the commit.
 COMMITS = (
@@ -31,15 +31,18 @@ class Code:
 
     @property
     def _prefix(self):
-        return (sys.executable, "-I", _LAUNCH, self.tree)
+        # The servers that it starts run the same source.
+        variables = f"PYTHONPATH={self.tree}", "PYTHONSAFEPATH=1"
+        return ("env", *variables, sys.executable, "-I", _LAUNCH, self.tree)
+
+    def forking(self):
+        return forking(self._prefix)
 
     def python(self, *arguments, prefix=(), **options):
-        # The servers that it starts run the same source.
-        prefix = (*prefix, "env", f"PYTHONPATH={self.tree}", "PYTHONSAFEPATH=1")
         return run(*prefix, *self._prefix, sys.executable, *arguments, **options)
 
-    def nbdseq(self, *arguments, **options):
-        return self.python("-m", "nbdseq", *arguments, **options)
+    def nbdseq(self, *arguments, prefix=(), **options):
+        return nbdseq(*arguments, prefix=(*prefix, *self._prefix), **options)
 
     def has_command(self, name):
         return (self.tree / f"nbdseq/cli/{name}.py").exists()

@@ -26,9 +26,13 @@ def run(*command, status=0, timeout=240, **options):
     done = subprocess.run(
         command, capture_output=True, text=True, errors="replace", timeout=timeout, **options
     )
+    return require(done, status)
+
+
+def require(done, status):
     if status is not None and done.returncode != status:
         raise RigError(
-            f"{shlex.join(command)} exited {done.returncode}\n{done.stdout}{done.stderr}"
+            f"{shlex.join(done.args)} exited {done.returncode}\n{done.stdout}{done.stderr}"
         )
     return done
 

@@ -7,17 +7,21 @@ import subprocess
 import sys
 import tempfile
 import urllib.request
+from contextlib import closing, contextmanager
 from pathlib import Path
+from subprocess import CompletedProcess
 
 from prometheus_client.parser import text_string_to_metric_families
 
+from tests.rigs import forks
 from tests.rigs.client import Client
-from tests.rigs.commands import RigError, run, wait_until, words
+from tests.rigs.commands import RigError, require, run, wait_until, words
 
 NBDSEQ = (sys.executable, "-m", "nbdseq")
 _NBD_URI = re.compile(r"nbds?(?:\+unix)?://[^\s'\"]+")
 _HTTP_URL = re.compile(r"http://127\.0\.0\.1:\d+")
 _WITHOUT_PROXY = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+_parents = {}
 
 
 def _environment():
@@ -26,8 +30,47 @@ def _environment():
     return {name: value for name, value in os.environ.items() if name not in unusual}
 
 
-def nbdseq(*arguments, **options):
-    return run(*NBDSEQ, *arguments, env=_environment(), **options)
+@contextmanager
+def forking(prefix=()):
+    """Meanwhile `nbdseq` and `Server` with this prefix are forks. Benchmarks want whole starts."""
+    program = tuple(words((*prefix, *NBDSEQ)))
+    with closing(forks.Parent(_environment(), words(prefix))) as _parents[program]:
+        try:
+            yield
+        finally:
+            del _parents[program]
+
+
+def _start(command, stdout, stderr):
+    command, environment = words(command), _environment()
+    for program, parent in _parents.items():
+        if tuple(command[: len(program)]) == program and parent.suits(environment):
+            return parent.fork(command[len(program) :], environment, stdout, stderr)
+    return subprocess.Popen(
+        command, stdin=subprocess.DEVNULL, stdout=stdout, stderr=stderr, env=environment
+    )
+
+
+def nbdseq(*arguments, prefix=(), status=0, timeout=240, **options):
+    command = words((*prefix, *NBDSEQ, *arguments))
+    if options or not _parents:
+        options.setdefault("env", _environment())
+        return run(*command, status=status, timeout=timeout, **options)
+    with _capture() as stdout, _capture() as stderr:
+        process = _start(command, stdout, stderr)
+        try:
+            process.wait(timeout)
+        finally:
+            process.kill()
+            process.wait()
+        stdout.seek(0)
+        stderr.seek(0)
+        done = CompletedProcess(command, process.returncode, stdout.read(), stderr.read())
+    return require(done, status)
+
+
+def _capture():
+    return tempfile.TemporaryFile("w+", errors="replace")
 
 
 def create(volume, size, *options):
@@ -75,13 +118,7 @@ class Server:
         options = (*listen, "--metrics-port", 0, *self._options)
         command = (*self._program, "serve", self.volume, *options)
         with self._stdout.open("w") as stdout, self._stderr.open("a") as stderr:
-            self.process = subprocess.Popen(
-                words((*self._prefix, *command)),
-                stdin=subprocess.DEVNULL,
-                stdout=stdout,
-                stderr=stderr,
-                env=_environment(),
-            )
+            self.process = _start((*self._prefix, *command), stdout, stderr)
         self.uri = self._await_output(_NBD_URI)
         self.http_url = self._await_output(_HTTP_URL)
 

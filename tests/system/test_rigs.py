@@ -2,15 +2,19 @@
 
 import os
 import random
+import signal
 
 import pytest
 
 from ftl.core.units import MIB
 from tests.rigs.client import Client
+from tests.rigs.commands import run
 from tests.rigs.disks import power_switch, slow_disk, sparse_file
+from tests.rigs.forks import Fork
 from tests.rigs.ledger import Ledger
 from tests.rigs.needs import need_programs, need_root
 from tests.rigs.peers import nbdkit
+from tests.rigs.server import NBDSEQ, Server, nbdseq
 
 SIZE_BYTES = 4 * MIB
 
@@ -65,3 +69,32 @@ def test_slow_disk_keeps_concurrent_writes_intact(tmp_path):
             os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
         intact = (disk.path / "file").read_bytes() == data
     assert intact
+
+
+def test_a_fork_does_what_a_new_process_does(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("NBDSEQ_SIZE", "4M")
+    previous = os.umask(0o277)
+    try:
+        nbdseq("create", "forked")
+        run(*NBDSEQ, "create", "started")
+    finally:
+        os.umask(previous)
+    forked, started = (
+        {file.name: file.stat().st_mode for file in (tmp_path / name).iterdir()}
+        for name in ("forked", "started")
+    )
+    assert forked == started
+    for words in (["--version"], ["info", "missing"], ["nonsense"]):
+        forked, started = nbdseq(*words, status=None), run(*NBDSEQ, *words, status=None)
+        assert vars(forked) == vars(started)
+
+
+def test_a_server_is_no_fork_once_the_surroundings_have_changed(tmp_path, monkeypatch):
+    with Server(tmp_path / "volume", "--size", "4M") as server:
+        assert isinstance(server.process, Fork) and server.process.poll() is None
+        server.kill()
+        assert server.process.returncode == -signal.SIGKILL
+        monkeypatch.setenv("PYTHONHASHSEED", "12345")
+        server.start()
+        assert not isinstance(server.process, Fork)
