@@ -1,3 +1,6 @@
+import ctypes
+import gc
+
 import pytest
 from hypothesis import HealthCheck, settings
 
@@ -11,6 +14,20 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+
+
+def pytest_configure():
+    """Tests make engines by the ten thousand, so memory is searched and given back less often."""
+    gc.set_threshold(10_000, 2, 5)
+    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+        mallopt(_M_MMAP_THRESHOLD, 32 << 20)
+        mallopt(_M_TRIM_THRESHOLD, 256 << 20)
+
+
+def pytest_collection_finish():
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True, scope="session")

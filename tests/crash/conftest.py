@@ -6,7 +6,5 @@ import pytest
 @pytest.fixture(autouse=True, scope="module")
 def collect_dead_engines():
     """The coroutines of a cut engine may log as they are collected, so not during other tests."""
-    gc.freeze()
     yield
     gc.collect()
-    gc.unfreeze()
