@@ -62,6 +62,11 @@ class Streams(WaitingBlocks):
     def survivor_slots(self) -> Numbers:
         return np.flatnonzero(self.stream[self._first :] != NOT_WAITING) + self._first
 
+    def survivors_in(self, streams: list[int]) -> Numbers:
+        wanted = np.zeros(NOT_WAITING + 1, bool)
+        wanted[streams] = True
+        return np.flatnonzero(wanted.take(self.stream[self._first :])) + self._first
+
     def take_for_survivors(self, count: int) -> Numbers:
         return pop_many(self.free_survivors, count)
 

@@ -203,4 +203,5 @@ class SurvivorReader:
 
 
 def _is_blank(stored: Buffer) -> bool:
-    return set(bytes(stored)) in ({0}, {0xFF})
+    data = bytes(stored)
+    return data[:1] in (b"\0", b"\xff") and data == data[:1] * len(data)

@@ -142,8 +142,7 @@ class Log(Committed):
         """Each stream's slots, oldest first, less the survivors that have been outdated."""
         if not streams:
             return {}
-        survivors = self._streams.survivor_slots()
-        self._drop_outdated(survivors[np.isin(self._streams.stream.take(survivors), streams)])
+        self._drop_outdated(self._streams.survivors_in(streams))
         return dict(zip(streams, self._streams.in_streams(streams), strict=True))
 
     # Clients' writes and zeroes.
