@@ -122,8 +122,10 @@ def attempt(job: Callable[[], T], outcome: Future[T]) -> Callable[[], None]:
 
 
 class Runtime(ABC):
-    def __init__(self, clock: Callable[[], float]) -> None:
+    def __init__(self, clock: Callable[[], float], cpu_clock: Callable[[], float]) -> None:
         self.now = clock
+        #: For telling what a piece of work has cost, on the thread that does it.
+        self.cpu_seconds = cpu_clock
         self._ready: deque[Callable[[], object]] = deque()
 
     def spawn(self, coroutine: Coroutine[Any, None, T]) -> Future[T]:
@@ -164,7 +166,7 @@ class Runtime(ABC):
 
 class InlineRuntime(Runtime):
     def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
-        super().__init__(clock)
+        super().__init__(clock, clock)
         self._jobs: deque[tuple[Lane, Callable[[], Any], Future[Any]]] = deque()
 
     def run(self, lane: Lane, job: Callable[[], T]) -> Future[T]:
@@ -206,7 +208,7 @@ class ThreadRuntime(Runtime):
     COMPRESS_THREADS = 3
 
     def __init__(self) -> None:
-        super().__init__(time.monotonic)
+        super().__init__(time.monotonic, time.thread_time)
         self._wakeup = os.eventfd(0, os.EFD_NONBLOCK | os.EFD_CLOEXEC)
         self._finished: deque[Callable[[], None]] = deque()
         self._queues: dict[Lane, SimpleQueue[Any]] = {lane: SimpleQueue() for lane in Lane}

@@ -4,11 +4,11 @@ Clients, the cleaner, defrag, `check` and recovery all end here. Their quicker w
 or decline, so this is the only place that calls a block damaged or unreadable.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -20,7 +20,8 @@ from ftl.devices.base import Buffer, Source, read_through_gaps
 from ftl.engine.write import WriteQueue
 from ftl.format.checksums import DAMAGED, Checksums
 from ftl.format.codecs import decompress_many
-from ftl.format.frames import CODEC_SHIFT, FORM_MASK, ZEROES_FORM, frame_in, span_bytes
+from ftl.format.deltas import Decoder, without_bases
+from ftl.format.frames import CODEC_SHIFT, DELTA, FORM_MASK, ZEROES_FORM, frame_in, span_bytes
 from ftl.map.leaf import ADDRESS, CHECKSUM, FRAME
 
 T = TypeVar("T")
@@ -39,6 +40,17 @@ class Fetched:
     #: By index, those that are bad: why the read failed, or None if it gave wrong bytes.
     failed: dict[int, OSError | None]
     read_bytes: int = 0
+    #: What the device gave for the bases of deltas that had to be tried again.
+    bases: list[bytearray] = field(default_factory=list)
+
+
+class Given(NamedTuple):
+    """What a first reading got."""
+
+    #: As in `Fetched`.
+    stored: list[Buffer]
+    #: By address, the blocks among which the bases of any deltas may lie.
+    around: Mapping[int, Buffer]
 
 
 def fetch(
@@ -47,33 +59,68 @@ def fetch(
     entries: Entries,
     blocks: Sequence[memoryview] | None = None,
     *,
-    given: list[Buffer] | None = None,
+    given: Given | None = None,
     tolerant: bool = True,
+    to_move: bool = False,
 ) -> Fetched:
-    """Waits for I/O. The addresses rise, unless the caller has `given` what a first reading got.
+    """Waits for I/O. The addresses rise, unless the caller has `given` a first reading.
 
     `blocks`, if any, are filled with the blocks themselves. Unless `tolerant`, a read that fails
-    twice raises its error.
+    twice raises its error. A delta that is `to_move` is returned as it is stored without bases.
     """
-    attempt = _Attempt(source, checksums, entries, blocks, given)
+    attempt = _Attempt(source, checksums, entries, blocks, given, to_move)
     rows = (entries[:, CHECKSUM] != DAMAGED).nonzero()[0]
     unread = attempt.read(rows) if given is None else {}
-    suspects = sorted({*unread, *attempt.wrong(rows)})
+    bases = _Bases(_Ahead(source, given.around) if given else source, again=False)
+    suspects = sorted({*unread, *attempt.wrong(rows, bases)})
     failed: dict[int, OSError | None] = dict.fromkeys(
         (entries[:, CHECKSUM] == DAMAGED).nonzero()[0].tolist()
     )
     # The page cache may have kept what a glitch gave it.
     for offset, length in _spans(entries[sorted(suspects, key=entries[:, ADDRESS].item)]):
         source.evict(offset, length)
+    read_bytes, bases = bases.read_bytes, _Bases(source, again=True)
     for row in suspects:
         # Alone, since a bad sector may lie in a gap or under a neighbour.
-        if error := attempt.read(alone := np.array([row])).get(row):
-            if not tolerant:
+        error = attempt.read(alone := np.array([row])).get(row)
+        if error or attempt.wrong(alone, bases):
+            failed[row] = error = error or bases.take_error()
+            if error and not tolerant:
                 raise error
-            failed[row] = error
-        elif attempt.wrong(alone):
-            failed[row] = None
-    return Fetched(attempt.stored, failed, attempt.read_bytes)
+    return Fetched(attempt.stored, failed, attempt.read_bytes + read_bytes, bases.found)
+
+
+class _Bases:
+    """Reads the bases of deltas. The second time it does so from the medium, and nothing else."""
+
+    def __init__(self, source: Source, *, again: bool) -> None:
+        self._source, self._again = source, again
+        self.decode = Decoder(self._read, through_gaps=not again).block
+        self.read_bytes = 0
+        self.found: list[bytearray] = []
+        #: A bad sector may take seconds, and many deltas may need it.
+        self._errors: dict[tuple[int, int], OSError] = {}
+        self._error: OSError | None = None
+
+    def take_error(self) -> OSError | None:
+        """Why the last delta lacked a base, if a read failed."""
+        error, self._error = self._error, None
+        return error
+
+    def _read(self, offset: int, length: int) -> bytearray | None:
+        if (offset, length) not in self._errors:
+            if self._again:
+                self._source.evict(offset, length)
+            try:
+                self._source.read(offset, [buffer := bytearray(length)])
+            except OSError as error:
+                self._errors[offset, length] = error
+            else:
+                self.read_bytes += length
+                self.found += [buffer] * self._again
+                return buffer
+        self._error = self._errors[offset, length]
+        return None
 
 
 class _Attempt:
@@ -83,12 +130,13 @@ class _Attempt:
         checksums: Checksums,
         entries: Entries,
         blocks: Sequence[memoryview] | None,
-        given: list[Buffer] | None,
+        given: Given | None,
+        to_move: bool,
     ) -> None:
-        self._source, self._checksums = source, checksums
+        self._source, self._checksums, self._to_move = source, checksums, to_move
         self._entries, self._blocks = entries, blocks
         self._addresses, self._words = entries[:, ADDRESS].astype(np.int64), entries[:, FRAME]
-        self.stored: list[Any] = [b""] * len(entries) if given is None else given
+        self.stored: list[Any] = given.stored if given else [b""] * len(entries)
         self.read_bytes = 0
         if given is None:
             raw = (self._words == 0).nonzero()[0].tolist()
@@ -111,23 +159,30 @@ class _Attempt:
                 unread |= dict.fromkeys(rows[start:stop].tolist(), error)
         return unread
 
-    def wrong(self, rows: Numbers) -> list[int]:
+    def wrong(self, rows: Numbers, bases: _Bases) -> list[int]:
         """Those that fail their checksums."""
         expected = self._entries[:, CHECKSUM]
-        codecs = (self._words[rows] & FORM_MASK) >> CODEC_SHIFT
+        codecs = np.minimum(self._words[rows] & FORM_MASK, DELTA) >> CODEC_SHIFT
         raw = rows[codecs == 0]
         views = list(map(self.stored.__getitem__, raw.tolist()))
         wrong = [raw.item(index) for index in self._checksums.verify(views, expected[raw])]
-        for codec in set(codecs.tolist()) - {0}:
+        for codec in sorted(set(codecs.tolist()) - {0}):
             packed = rows[codecs == codec].tolist()
             for start in range(0, len(packed), _DECODED_AT_ONCE):
                 part = packed[start : start + _DECODED_AT_ONCE]
-                decoded = decompress_many(codec, [self.stored[row] for row in part])
+                frames = [self.stored[row] for row in part]
+                decoded = (
+                    list(map(bases.decode, self._addresses[part].tolist(), frames))
+                    if codec << CODEC_SHIFT == DELTA
+                    else decompress_many(codec, frames)
+                )
                 for row, block in zip(part, decoded, strict=True):
                     if not block or self._checksums.one(block) != expected.item(row):
                         wrong.append(row)
                     elif self._blocks is not None:
                         self._blocks[row][:] = block
+                    elif self._to_move and (word := self._words.item(row)) & DELTA:
+                        self.stored[row] = without_bases(block, word, self._checksums.volume_id)
         return wrong
 
     def _read_run(self, rows: Numbers) -> None:
@@ -162,18 +217,18 @@ def _spans(entries: Entries) -> list[tuple[int, int]]:
 
 
 class _Ahead(Source):
-    """A device as it will be once the queue has written these blocks."""
+    """A device with these blocks in their places, as it will be once the queue has written them."""
 
-    def __init__(self, source: Source, unwritten: dict[int, bytes]) -> None:
-        self._source, self._unwritten = source, unwritten
+    def __init__(self, source: Source, at_hand: Mapping[int, Buffer]) -> None:
+        self._source, self._at_hand = source, at_hand
 
     def read(self, offset: int, buffers: Sequence[bytearray | memoryview]) -> None:
         first = offset >> BLOCK_SHIFT
         views = [view for buffer in buffers for view in block_views(buffer)]
-        if rest := [index for index in range(len(views)) if first + index not in self._unwritten]:
+        if rest := [index for index in range(len(views)) if first + index not in self._at_hand]:
             self._source.read(first + rest[0] << BLOCK_SHIFT, views[rest[0] : rest[-1] + 1])
         for address, view in enumerate(views, first):
-            if block := self._unwritten.get(address):
+            if block := self._at_hand.get(address):
                 view[:] = block
 
     def is_remote(self, offset: int, length: int) -> bool:
@@ -231,13 +286,14 @@ class Fetcher:
         blocks: Sequence[memoryview] | None = None,
         *,
         uncached: bool = False,
-        pinned: bool = True,
+        to_move: bool = False,
     ) -> Future[Fetched]:
         """For entries of stored blocks, fresh from the map, whose addresses rise.
 
-        With `blocks` a client is waiting: several workers read, and a failed read is raised.
+        With `blocks` a client is waiting: several workers read, and a failed read is raised. Blocks
+        that are `to_move` are not pinned.
         """
-        return self._runtime.spawn(self._fetch(entries, blocks, uncached, pinned))
+        return self._runtime.spawn(self._fetch(entries, blocks, uncached, to_move))
 
     async def inspect(self, first: int, end: int, job: Callable[[Source], T]) -> T:
         """Run a job that reads what it likes of these addresses."""
@@ -246,18 +302,21 @@ class Fetcher:
             return await self._runtime.run(Lane.READ, partial(job, source))
 
     async def _fetch(
-        self, entries: Entries, blocks: Sequence[memoryview] | None, uncached: bool, pinned: bool
+        self, entries: Entries, blocks: Sequence[memoryview] | None, uncached: bool, to_move: bool
     ) -> Fetched:
         addresses = entries[:, ADDRESS].astype(np.int64)
         source, groups = self._ahead(addresses), runs(addresses, _GAP_BLOCKS)
+        if self._queue.will_write(addresses[entries[:, FRAME] & DELTA > 0]):
+            # Its bases may be waiting too.
+            source = _Ahead(self._source, self._queue.unwritten())
         share = divide_up(len(groups), 1 if blocks is None else _JOBS_FOR_A_CLIENT)
         jobs = []
-        with self.pinned() if pinned else nullcontext():
+        with nullcontext() if to_move else self.pinned():
             for index in range(0, len(groups), share or 1):
                 part = groups[index : index + share]
                 rows = slice(part[0][0], part[-1][1])
                 if blocks is None:
-                    job = partial(self._in_background, source, entries[rows], uncached)
+                    job = partial(self._in_background, source, entries[rows], uncached, to_move)
                 else:
                     wanted = entries[rows], blocks[rows]
                     job = partial(fetch, source, self._checksums, *wanted, tolerant=False)
@@ -277,14 +336,16 @@ class Fetcher:
             raise failure
         return whole
 
-    def _in_background(self, source: Source, entries: Entries, uncached: bool) -> Fetched:
+    def _in_background(
+        self, source: Source, entries: Entries, uncached: bool, to_move: bool
+    ) -> Fetched:
         """On one worker, with all its requests under way at once."""
         spans = _spans(entries[entries[:, FRAME] != ZEROES_FORM])
         for offset, length in spans if uncached else ():
             source.evict(offset, length)
         for offset, length in spans if len(spans) > 1 else ():
             source.prefetch(offset, length)
-        return fetch(source, self._checksums, entries)
+        return fetch(source, self._checksums, entries, to_move=to_move)
 
     def _lane(self, addresses: Numbers, groups: list[tuple[int, int]]) -> Lane:
         for start, stop in groups:

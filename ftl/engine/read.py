@@ -23,7 +23,7 @@ from ftl.engine.staging import Staging
 from ftl.engine.warm_reads import ResultBuffers, WarmReader
 from ftl.engine.write import WriteQueue
 from ftl.format.checksums import DAMAGED
-from ftl.format.frames import ZEROES_FORM, block_in, span_bytes
+from ftl.format.frames import DELTA, ZEROES_FORM, block_in, span_bytes
 from ftl.map.block_map import BlockMap
 from ftl.map.leaf import ADDRESS, CHECKSUM, FRAME, ZERO
 from wal.store import CorruptError
@@ -74,7 +74,7 @@ class Reader:
         ):
             return None
         if word:
-            buffer = bytearray(block_in(buffer, 0, word) or b"")
+            buffer = bytearray(self._warm.unpack(buffer, 0, address, word) or b"")
         return buffer if buffer and self._checksums.one(buffer) == checksum else None
 
     async def read(self, offset: int, length: int, entries: Entries | None = None) -> bytearray:
@@ -159,7 +159,9 @@ class Reader:
     async def _read_block(self, block: int) -> bytearray | None:
         """The common cold read, without arrays. None leaves the rest to the general way."""
         address, checksum, word = self._map.lookup(block)
-        if address <= ZERO or word == ZEROES_FORM or self._staging.index.slot_of(block) is not None:
+        if address <= ZERO or word == ZEROES_FORM or word & DELTA:
+            return None
+        if self._staging.index.slot_of(block) is not None:
             return None
         piece = address << BLOCK_SHIFT, span_bytes(word)
         if self._device.is_remote(*piece) or self._queue.will_write_at(*piece):

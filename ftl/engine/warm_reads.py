@@ -14,7 +14,8 @@ from ftl.core.buffers import block_views
 from ftl.core.units import BLOCK_BYTES, BLOCK_SHIFT
 from ftl.devices.base import Buffer, Source
 from ftl.format.checksums import Checksums
-from ftl.format.frames import LENGTH_MASK, OFFSET_SHIFT, ZEROES_FORM, block_in
+from ftl.format.deltas import MOST_FRAMES, Decoder
+from ftl.format.frames import DELTA, ZEROES_FORM, block_in, frame_in, spills
 from ftl.map.leaf import ADDRESS, CHECKSUM, FRAME, ZERO
 
 #: More would hold up the event loop.
@@ -87,6 +88,12 @@ class WarmReader:
         wrong = self._checksums.many(views) != entries[:, CHECKSUM]
         return not np.count_nonzero(wrong & mapped)
 
+    def unpack(self, stored: Buffer, at: int, address: int, word: int) -> Buffer | None:
+        """Like `block_in`, and of a delta too if its bases are warm."""
+        if word & DELTA:
+            return Decoder(self._try_bases).block(address, frame_in(stored, at, word))
+        return block_in(stored, at, word)
+
     def _fill(self, blocks: Blocks, places: Numbers, addresses: Entries | Numbers) -> bool:
         """The places rise."""
         if not len(places):
@@ -104,20 +111,24 @@ class WarmReader:
         )
 
     def _unpack(self, views: list[memoryview], addresses: Entries, words: Entries) -> bool:
-        if not 0 < len(views) <= _MOST_FRAMES:
+        delta_count = np.count_nonzero(words & DELTA)
+        if not 0 < len(views) + delta_count * (MOST_FRAMES - 1) <= _MOST_FRAMES:
             return not views
-        spills = (words >> OFFSET_SHIFT) + (words & LENGTH_MASK) > BLOCK_BYTES
-        wanted = distinct(np.append(addresses, addresses[spills] + 1).astype(np.int64))
+        wanted = distinct(np.append(addresses, addresses[spills(words)] + 1).astype(np.int64))
         if len(wanted) > len(self._packed.views):
             self._packed = Blocks(len(wanted))
         if not self._fill(self._packed, np.arange(len(wanted)), wanted):
             return False
         stored, starts = self._packed.buffer, wanted.searchsorted(addresses) << BLOCK_SHIFT
-        for view, start, word in zip(views, starts.tolist(), words.tolist(), strict=True):
-            if (block := block_in(stored, start, word)) is None:
+        places = zip(views, starts.tolist(), addresses.tolist(), words.tolist(), strict=True)
+        for view, start, address, word in places:
+            if (block := self.unpack(stored, start, address, word)) is None:
                 return False
             view[:] = block
         return True
+
+    def _try_bases(self, offset: int, length: int) -> bytearray | None:
+        return buffer if self._device.try_read(offset, (buffer := bytearray(length),)) else None
 
 
 def _chosen(views: list[memoryview], places: Numbers) -> list[memoryview]:

@@ -144,7 +144,7 @@ class WriteQueue:
         """Nothing that is added later is written before all earlier writes are durable."""
         self.add(WriteRequest([], 0, job=self._guard.sync))
 
-    def will_write(self, addresses: Entries) -> bool:
+    def will_write(self, addresses: Entries | Numbers) -> bool:
         """Whether a write to any of these blocks has yet to finish."""
         if not self.requests:
             return False
@@ -165,16 +165,20 @@ class WriteQueue:
                     return True
         return False
 
-    def unwritten(self, addresses: Numbers) -> dict[int, bytes]:
-        """By address, copies of those of these blocks whose writes have yet to finish."""
+    def unwritten(self, addresses: Numbers | None = None) -> dict[int, bytes]:
+        """By address, copies of the blocks whose writes have yet to finish: all, or of these."""
         found: dict[int, bytes] = {}
-        if self.requests:
+        if self.requests and addresses is not None:
             addresses = np.unique(addresses)
         for request in self.requests:
             for offset, buffers in request.writes:
-                first = offset // BLOCK_BYTES
-                inside = addresses[slice(*addresses.searchsorted([first, first + len(buffers)]))]
-                found |= {address: bytes(buffers[address - first]) for address in inside.tolist()}
+                first, end = offset // BLOCK_BYTES, offset // BLOCK_BYTES + len(buffers)
+                inside = (
+                    range(first, end)
+                    if addresses is None
+                    else addresses[slice(*addresses.searchsorted([first, end]))].tolist()
+                )
+                found |= {address: bytes(buffers[address - first]) for address in inside}
         return found
 
     async def drain(self) -> None:

@@ -18,12 +18,14 @@ from ftl.core.arrays import Mask
 from ftl.core.units import BLOCK_BYTES
 from ftl.devices.base import Buffer
 
-OFF = "off"
+OFF, DELTAS = "off", "delta"
 #: A block as it is, and one of zeroes, which has no bytes at all.
 RAW, ZEROES = 0, 1
 
 #: What zstd begins every frame of one block with. It is left out.
 _ZSTD_HEADER = bytes.fromhex("28b52ffd60000f")
+#: The same for a frame of any length up to 8 KiB. Its last byte gives a window that is enough.
+_OPEN_HEADER, _MOST_OPEN_BYTES = bytes.fromhex("28b52ffd0018"), 2 * BLOCK_BYTES
 #: Of each block, a word from each sector is looked at. Noise repeats 7 of those 64 bytes.
 _SAMPLE = slice(5, None, 71)
 _SAMPLED_WORDS = np.arange(BLOCK_BYTES // 8)[_SAMPLE]
@@ -43,6 +45,7 @@ class Codec(NamedTuple):
 class _Contexts(threading.local):
     def __init__(self) -> None:
         self.compressor = zstandard.ZstdCompressor(level=1)
+        self.open_compressor = zstandard.ZstdCompressor(level=1, write_content_size=False)
         self.decompressor = zstandard.ZstdDecompressor()
 
 
@@ -72,10 +75,35 @@ CODECS = {
         lambda frame: lz4.block.decompress(frame, BLOCK_BYTES),
     ),
 }
-COMPRESSIONS = (*CODECS, OFF)
+COMPRESSIONS = (DELTAS, *CODECS, OFF)
 _DECOMPRESSORS = {codec.number: codec.decompress for codec in CODECS.values()}
 _DECOMPRESSORS[ZEROES] = lambda frame: bytes(BLOCK_BYTES)
 KNOWN_NUMBERS = (RAW, *_DECOMPRESSORS)
+
+
+def codec_for(compression: str) -> Codec | None:
+    """What this setting uses for a block by itself."""
+    return CODECS.get("zstd" if compression == DELTAS else compression)
+
+
+def compress_hard(block: Buffer) -> bytes:
+    """A zstd frame that takes many times longer to make."""
+    return zstandard.ZstdCompressor(level=19).compress(block)[len(_ZSTD_HEADER) :]
+
+
+def shrink(data: bytes) -> bytes:
+    """zstd for what is no whole block."""
+    frame = _contexts.open_compressor.compress(data)
+    if not frame.startswith(_OPEN_HEADER[:-1]):
+        raise ValueError("this version of zstd writes another header")
+    return frame[len(_OPEN_HEADER) :]
+
+
+def unshrink(frame: Buffer) -> bytes | None:
+    try:
+        return _contexts.decompressor.decompress(_OPEN_HEADER + frame, _MOST_OPEN_BYTES)
+    except zstandard.ZstdError:
+        return None
 
 
 def decompress(number: int, frame: Buffer) -> bytes | None:

@@ -4,6 +4,9 @@ A block's form is 16 bits: its codec's number above the length of its frame. For
 it is. An append with any other form is packed: the frames follow its summary directly, and the raw
 blocks begin with the next whole block. The map's frame word is the form, and above it the frame's
 offset in the block at its address.
+
+A delta's form has its top bit set, then the length that its block would have alone, and then its
+own. It is counted at the former, since its bases stay behind when it is moved.
 """
 
 from collections.abc import Sequence
@@ -11,7 +14,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from ftl.core.arrays import Entries, Numbers
+from ftl.core.arrays import Entries, Mask, Numbers
 from ftl.core.units import BLOCK_BYTES, BLOCK_SHIFT, divide_up
 from ftl.devices.base import Buffer
 from ftl.format.codecs import KNOWN_NUMBERS, RAW, ZEROES, Codec, decompress
@@ -20,38 +23,78 @@ Forms = NDArray[np.uint16]
 
 CODEC_SHIFT, LENGTH_MASK, FORM_MASK, OFFSET_SHIFT = 12, 0xFFF, 0xFFFF, 16
 ZEROES_FORM = ZEROES << CODEC_SHIFT
+DELTA = 0x8000
+#: A delta's two lengths are multiples of these.
+DELTA_STEP_BYTES, _ALONE_STEP_BYTES = 8, 64
+_ALONE_SHIFT, _STEPS_MASK = 9, 0x1FF
 #: A block that saves less than an eighth is stored as it is.
 LONGEST_BYTES = BLOCK_BYTES * 7 // 8
 #: Shorter frames are padded, so that damage to one block of the device touches 33 at most.
 SHORTEST_BYTES = 128
+#: Longer than the volume's id, which therefore cannot lie across three frames.
+SHORTEST_DELTA_BYTES = 24
 #: A packed summary has this much before its lists, and so much for each block. It fits one block.
 HEAD_BYTES, LISTED_BYTES = 96, 10
 MOST_LISTED = (BLOCK_BYTES - HEAD_BYTES) // LISTED_BYTES
 #: A dated one has two eras besides.
 DATED_BYTES = LISTED_BYTES + 6
 
-# Tables by form.
-_CODEC, _LENGTH = np.divmod(np.arange(FORM_MASK + 1, dtype=np.int32), LENGTH_MASK + 1)
-_FOOTPRINT = np.where(_CODEC > ZEROES, np.maximum(_LENGTH, SHORTEST_BYTES), 0)
-#: The bytes that a form saves. The rest covers its share of summaries and padding, so that moving
-#: a segment's blocks never takes more room than they are counted for.
-SAVED_BYTES = np.where(_CODEC == RAW, 0, BLOCK_BYTES - _FOOTPRINT - _FOOTPRINT // 64 - 24)
-_IS_VALID = np.isin(_CODEC, KNOWN_NUMBERS) & ((_CODEC > ZEROES) == (_LENGTH > 0))
-_IS_VALID &= _LENGTH <= LONGEST_BYTES
+
+def _tables() -> tuple[NDArray[np.int32], NDArray[np.int32], Mask]:
+    """By form: the bytes that it takes, the bytes that it saves, and whether it is valid."""
+    codec, length = np.divmod(np.arange(DELTA, dtype=np.int32), LENGTH_MASK + 1)
+    valid = np.isin(codec, KNOWN_NUMBERS) & ((codec > ZEROES) == (length > 0))
+    footprint = np.where(codec > ZEROES, np.maximum(length, SHORTEST_BYTES), 0)
+    alone, steps = np.divmod(np.arange(DELTA, dtype=np.int32), _STEPS_MASK + 1)
+    alone, delta_length = (alone + 1) * _ALONE_STEP_BYTES, steps * DELTA_STEP_BYTES
+    delta_valid = (delta_length >= SHORTEST_DELTA_BYTES) & (delta_length < alone)
+    counted = np.append(np.where(codec == RAW, BLOCK_BYTES, footprint), alone)
+    return (
+        np.append(footprint, delta_length),
+        np.where(counted > LONGEST_BYTES, 0, BLOCK_BYTES - counted - counted // 64 - 24),
+        np.append(valid & (length <= LONGEST_BYTES), delta_valid),
+    )
+
+
+#: What a form does not save covers its share of summaries and padding, so that moving a segment's
+#: blocks never takes more room than they are counted for.
+_FOOTPRINT, SAVED_BYTES, _IS_VALID = _tables()
+
+
+def alone_bytes(form: int) -> int:
+    """The most that a block of this form takes if it has no bases."""
+    if form & DELTA:
+        return (((form & DELTA - 1) >> _ALONE_SHIFT) + 1) * _ALONE_STEP_BYTES
+    return max(form & LENGTH_MASK, SHORTEST_BYTES) if form else BLOCK_BYTES
+
+
+def delta_form(alone_form: int, length: int) -> int:
+    steps = divide_up(alone_bytes(alone_form), _ALONE_STEP_BYTES) - 1
+    return DELTA | steps << _ALONE_SHIFT | length // DELTA_STEP_BYTES
+
+
+def length_of(word: int) -> int:
+    """Of the frame, or of the block if that is raw."""
+    if word & DELTA:
+        return (word & _STEPS_MASK) * DELTA_STEP_BYTES
+    return word & LENGTH_MASK if word else BLOCK_BYTES
+
+
+def can_pose(frame: bytes, volume_id: bytes) -> bool:
+    """A summary begins with the whole id. If no frame has half of it, then no block of frames can
+    pose as one, even where two frames meet."""
+    return volume_id[:8] in frame or volume_id[8:] in frame
 
 
 def pack(codec: Codec, blocks: Sequence[Buffer], volume_id: bytes) -> tuple[list[int], list[bytes]]:
-    """Each block's form, and its frame with padding.
-
-    A frame with half of the volume's id in it is dropped. A summary begins with the whole id, so
-    then no block of frames can pose as one, even where two frames meet.
-    """
+    """Each block's form, and its frame with padding."""
     frames, base = codec.compress(blocks), codec.number << CODEC_SHIFT
     forms = [base | length if length <= LONGEST_BYTES else 0 for length in map(len, frames)]
-    joined = b"".join(frames)
-    for half in (volume_id[:8], volume_id[8:]):
-        if half in joined:
-            forms = [form * (half not in frame) for form, frame in zip(forms, frames, strict=True)]
+    if can_pose(b"".join(frames), volume_id):
+        forms = [
+            0 if can_pose(frame, volume_id) else form
+            for form, frame in zip(forms, frames, strict=True)
+        ]
     if min(map(len, frames)) < SHORTEST_BYTES:
         frames = [frame.ljust(SHORTEST_BYTES, b"\0") for frame in frames]
     return forms, frames
@@ -94,16 +137,23 @@ def locate(
 
 def span_bytes(word: int) -> int:
     """How much of the device to read, from a block's address."""
-    return BLOCK_BYTES << ((word >> OFFSET_SHIFT) + (word & LENGTH_MASK) > BLOCK_BYTES)
+    return BLOCK_BYTES << ((word >> OFFSET_SHIFT) + length_of(word) > BLOCK_BYTES)
+
+
+def spills(words: Entries) -> Mask:
+    """Whether each frame, with its padding, goes on in the next block."""
+    found: Mask = (words >> OFFSET_SHIFT) + _FOOTPRINT.take(words & FORM_MASK) > BLOCK_BYTES
+    return found
 
 
 def frame_in(stored: Buffer, at: int, word: int) -> Buffer:
     """`at` is where the block at its address begins."""
     at += word >> OFFSET_SHIFT
-    return stored[at : at + (word & LENGTH_MASK if word else BLOCK_BYTES)]
+    return stored[at : at + length_of(word)]
 
 
 def block_in(stored: Buffer, at: int, word: int) -> Buffer | None:
+    """Of any form but a delta."""
     if not word:
         return stored[at : at + BLOCK_BYTES]
     at += word >> OFFSET_SHIFT

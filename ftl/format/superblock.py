@@ -18,20 +18,21 @@ from ftl.core.errors import CutShortError, DamageError, VolumeError
 from ftl.core.units import BLOCK_BYTES, SECTOR_BYTES
 from ftl.core.version import FORMAT_VERSION, refuse_newer_format
 from ftl.devices.base import Device
-from ftl.format.codecs import COMPRESSIONS, OFF
+from ftl.format.codecs import COMPRESSIONS, DELTAS, OFF
 from ftl.format.geometry import Geometry
 
 log = logging.getLogger(__name__)
 
 MAGIC = b"NBDSEQSB"
 COMPRESSION_FEATURE = "compression"
+DELTAS_FEATURE = "deltas"
 GROWTH_FEATURE = "growth"
 SNAPSHOTS_FEATURE = "snapshots"
 #: Set only while an image is being copied in: the data is no volume yet.
 UNFINISHED_FEATURE = "unfinished-import"
 #: Features that a volume may require of its reader. A release refuses those it does not know.
 KNOWN_FEATURES: frozenset[str] = frozenset(
-    {COMPRESSION_FEATURE, GROWTH_FEATURE, SNAPSHOTS_FEATURE, UNFINISHED_FEATURE}
+    {COMPRESSION_FEATURE, DELTAS_FEATURE, GROWTH_FEATURE, SNAPSHOTS_FEATURE, UNFINISHED_FEATURE}
 )
 #: Sequence and operation numbers start again at `epoch << EPOCH_SHIFT` in each epoch.
 EPOCH_SHIFT = 40
@@ -61,8 +62,9 @@ class Superblock:
     sector_bytes: int | None = None
 
     def compressed_with(self, compression: str) -> "Superblock":
-        """The feature stays once it is set, since compressed blocks may."""
+        """A feature stays once it is set, since the blocks that need it may."""
         features = self.features + (COMPRESSION_FEATURE,) * (compression != OFF)
+        features += (DELTAS_FEATURE,) * (compression == DELTAS)
         return dataclasses.replace(
             self, compression=compression, features=tuple(dict.fromkeys(features))
         )

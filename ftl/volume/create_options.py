@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any, Self
 from ftl.core.errors import VolumeError
 from ftl.core.units import BLOCK_BYTES, KIB, MIB, format_size, round_up
 from ftl.devices.medium import ASSUMED_ERASE_BLOCK_BYTES
-from ftl.format.codecs import OFF
+from ftl.format.codecs import DELTAS, OFF
 from ftl.format.geometry import (
     MAX_DEVICE_BYTES,
     MAX_SEGMENT_BYTES,
@@ -34,7 +34,8 @@ if TYPE_CHECKING:
 
 DEFAULT_SPARE = 0.2
 DEFAULT_PARTITIONS = 4
-DEFAULT_COMPRESSION = "zstd"
+#: In a bucket, each base that a delta needs would cost a read one more request.
+DEFAULT_COMPRESSION, BUCKET_COMPRESSION = DELTAS, "zstd"
 DEVICES = ("file", "nand-page", "nand-fast", NAMELESS_DEVICE)
 _SPARE_CHOICES = [DEFAULT_SPARE, 0.25, 0.3, 0.4, 0.5]
 #: The cleaner needs a few whole segments, which up to this size may take more than the default.
@@ -62,7 +63,7 @@ class CreateOptions:
     partitions: int | None = None
     #: Of the host's storage, for the log layout. None leaves it to `on_host`, or to the device.
     erase_block_bytes: int | None = None
-    #: None is `DEFAULT_COMPRESSION` for the log layout, except on emulated flash.
+    #: None leaves it to `chosen_compression`.
     compression: str | None = None
     #: Whether `suited` went beyond the usual spare shares, for a volume too small for them.
     is_tiny: bool = dataclasses.field(default=False, init=False, compare=False)
@@ -127,9 +128,10 @@ class CreateOptions:
             erase_bytes //= 2
         return self
 
-    def chosen_compression(self) -> str:
-        is_usual = self.layout == LOG and not is_flash(self.device)
-        return self.compression or (DEFAULT_COMPRESSION if is_usual else OFF)
+    def chosen_compression(self, *, in_bucket: bool = False) -> str:
+        if self.layout != LOG or is_flash(self.device):
+            return self.compression or OFF
+        return self.compression or (BUCKET_COMPRESSION if in_bucket else DEFAULT_COMPRESSION)
 
     def flash(self) -> "NandSettings":
         # Imported here, to keep the NAND code off the start-up of plain volumes.

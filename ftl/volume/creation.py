@@ -101,7 +101,7 @@ def create_volume(
                     geometry,
                     manifest.volume_id,
                     settings.erase_block_bytes,
-                    settings.chosen_compression(),
+                    settings.chosen_compression(in_bucket=bool(location)),
                     (UNFINISHED_FEATURE,) * importing,
                 )
             device.finish()

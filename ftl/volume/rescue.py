@@ -11,7 +11,13 @@ from ftl.devices.base import Device, read_what_is_readable
 from ftl.engine.lineage import State, shape_of
 from ftl.format.codecs import OFF
 from ftl.format.summary import Summary
-from ftl.format.superblock import COMPRESSION_FEATURE, MAGIC, Superblock, Superblocks
+from ftl.format.superblock import (
+    COMPRESSION_FEATURE,
+    DELTAS_FEATURE,
+    MAGIC,
+    Superblock,
+    Superblocks,
+)
 from ftl.volume.directory import Manifest
 
 
@@ -58,7 +64,7 @@ def _candidates(device: Device, manifest: Manifest | None, state: State) -> Iter
     if manifest:
         # Nothing says that no block is compressed, so releases that cannot read one must stay out.
         stand_in = Superblock(
-            manifest.volume_id, manifest.geometry, features=(COMPRESSION_FEATURE,)
+            manifest.volume_id, manifest.geometry, features=(COMPRESSION_FEATURE, DELTAS_FEATURE)
         )
         yield stand_in.with_geometry(manifest.geometry)
 

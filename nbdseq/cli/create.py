@@ -16,7 +16,7 @@ from ftl.devices.file import FileDevice
 from ftl.devices.medium import medium_of
 from ftl.format.codecs import COMPRESSIONS
 from ftl.format.geometry import MIN_SIZE_BYTES, is_flash
-from ftl.volume.create_options import DEFAULT_COMPRESSION, largest_size
+from ftl.volume.create_options import BUCKET_COMPRESSION, DEFAULT_COMPRESSION, largest_size
 from ftl.volume.creation import create_volume
 from ftl.volume.directory import VolumeDirectory
 from ftl.volume.outlook import shortfall
@@ -42,7 +42,8 @@ def add_compression(parser: argparse.ArgumentParser) -> None:
         "--compression",
         choices=COMPRESSIONS,
         help="for the blocks written from now on; the volume remembers it "
-        f"(default for a new log volume, unless on emulated flash: {DEFAULT_COMPRESSION})",
+        f"(default for a new log volume: {DEFAULT_COMPRESSION}; in a bucket "
+        f"{BUCKET_COMPRESSION}, and on emulated flash off)",
     )
 
 

@@ -33,6 +33,7 @@ _MIXES = {
     "glitch": (0,),
     "grow": (0,),
 }
+_ECHOED_WORDS = 24 * BLOCK // 8
 
 
 def payload(random, length):
@@ -60,6 +61,28 @@ def mixed_payload(random, length):
     return words.tobytes()
 
 
+class Echoes:
+    """Mixed data, of which a share is near copies of what came shortly before, as a database's is.
+
+    Each sector of a copy gets a word of its own.
+    """
+
+    def __init__(self, share):
+        self._share, self._recent = share, np.zeros(0, np.uint64)
+
+    def __call__(self, random, length):
+        count, spare = length // 8, len(self._recent) - length // 8
+        if spare < 0 or random.random() >= self._share:
+            words = np.frombuffer(mixed_payload(random, length), np.uint64)
+        else:
+            words = self._recent[random.randint(0, spare) :][:count].copy()
+            words[:: SECTOR // 8] = np.frombuffer(payload(random, length // 64), np.uint64)
+            news = random.choice([0, 0, count // 8])
+            words[:news] = np.frombuffer(random.randbytes(8 * news), np.uint64)
+        self._recent = np.append(self._recent, words)[-_ECHOED_WORDS:]
+        return words.tobytes()
+
+
 class Client:
     def __init__(self, machine):
         self.machine = machine
@@ -69,7 +92,7 @@ class Client:
         self._depth = random.choice([1, 4, 16])
         self._skew = random.choice([1, 2, 4])
         self._blocks = sum(length for _, length in machine.windows) // BLOCK
-        self._payload = mixed_payload if machine.kind.compresses else payload
+        self._payload = Echoes(random.choice([0, 0.5, 0.8])) if machine.kind.compresses else payload
         self._in_flight = 0
         self._replies = []
         self._is_full = False

@@ -117,7 +117,7 @@ class Machine:
             **self.kind.options,
         }
         if self.kind.compresses:
-            options["compression"] = self.random.choice(["zstd", "zstd", "lz4", "off"])
+            options["compression"] = self.random.choice(["delta"] * 3 + ["zstd", "lz4", "off"])
         if self.kind.as_shipped:
             options = {}
         device = self._device(read_only)

@@ -9,18 +9,19 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
-from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 
-from ftl.core.arrays import Numbers
+from ftl.core.arrays import NO_NUMBERS, Mask, Numbers
 from ftl.core.buffers import block_views
 from ftl.core.runtime import Future, Lane, Runtime, Signal
 from ftl.core.units import BLOCK_BYTES, divide_up
 from ftl.engine.staging import Staged
 from ftl.format.checksums import Checksums
 from ftl.format.codecs import CODECS, Codec, look_compressible, looks_compressible
-from ftl.format.frames import SAVED_BYTES, ZEROES_FORM, Forms, pack
+from ftl.format.frames import SAVED_BYTES, ZEROES_FORM, pack
+from ftl.layouts.log.deltas import DeltaSearch, Packed, Searched
 from ftl.layouts.log.streams import COMPRESSING, Streams
 from ftl.map.leaf import CHECKSUM
 
@@ -29,7 +30,7 @@ log = logging.getLogger(__name__)
 _INLINE_BLOCKS = 48
 #: From this many blocks on, NumPy guesses faster than a loop does.
 _GUESSED_TOGETHER = 12
-_BLOCKS_PER_JOB = 512
+_BLOCKS_PER_JOB, _SEARCHED_PER_JOB = 512, 64
 #: A few frames among raw blocks slow down sealing, cleaning and reading all of them. So a batch
 #: that would shrink by less than this stays as it is.
 _LEAST_SAVING = 1 / 64
@@ -39,13 +40,20 @@ _PROBE_STEP, _LEAST_PROBES = 7, 128
 _SURE_SHARE, _TRIALS = 1 / 4, 16
 _ZEROES = bytes(BLOCK_BYTES)
 _ZEROES_CHECKSUM = Checksums.one(_ZEROES)
-_Packed = tuple[list[int], list[bytes]]
+
+
+class _Done(NamedTuple):
+    forms: list[int]
+    frames: list[bytes]
+    searched: Searched | None
 
 
 @dataclass(eq=False)
 class Compressor:
     #: None if compression is off.
     _codec: Codec | None
+    _search: DeltaSearch
+    _flush_stream: int
     _waiting: Streams
     _runtime: Runtime
     _progress: Signal
@@ -78,37 +86,47 @@ class Compressor:
             zeroes[zeroes] = ~payloads[slots[zeroes]].view(np.uint64).any(axis=1)
             waiting.regroup(slots[zeroes], waiting.stream.take(slots[zeroes]), ZEROES_FORM)
             slots = slots[~zeroes]
-        probes = slots[::_PROBE_STEP] if len(slots) > _PROBE_STEP * _LEAST_PROBES else slots
-        likely = probes[look_compressible(payloads, probes)]
-        if len(slots) > _INLINE_BLOCKS and not self._thorough:
-            if not self._pays(self._codec, likely, len(likely) / len(probes)):
-                return
-            self._in_vain = False
-        slots = likely if probes is slots else slots[look_compressible(payloads, slots)]
-        for start in range(0, len(slots), _BLOCKS_PER_JOB):
-            part = slots[start : start + _BLOCKS_PER_JOB]
+        tried, searches = self._worth_trying(self._codec, slots), self._search.has_time()
+        # Noise may have a near copy too.
+        slots, step = (slots, _SEARCHED_PER_JOB) if searches else (tried, _BLOCKS_PER_JOB)
+        for start in range(0, len(slots), step):
+            part = slots[start : start + step]
             streams = waiting.stream.take(part).astype(np.int64)
+            chosen = np.isin(part, tried).nonzero()[0].tolist() if searches else None
+            job = partial(self._work, self._codec, part, chosen)
             if len(slots) <= _INLINE_BLOCKS:
-                self._keep(part, streams, *self._pack(self._codec, part))
+                self._keep(part, streams, np.ones(len(part), bool), job())
             else:
                 waiting.regroup(part, COMPRESSING, 0)
-                job = self._runtime.run(Lane.COMPRESS, partial(self._pack, self._codec, part))
-                job.when_done(partial(self._finish, part, streams, waiting.arrival.take(part)))
+                finish = partial(self._finish, part, streams, waiting.arrival.take(part))
+                self._runtime.run(Lane.COMPRESS, job).when_done(finish)
 
-    def compress_now(self, staged: list[Staged]) -> tuple[Forms, list[bytes]] | None:
-        """The forms and frames for a small flush, or None if all its blocks stay as they are."""
+    def compress_now(self, staged: list[Staged]) -> Packed | None:
+        """For a small flush. None if its blocks stay as they are."""
         if not self._codec:
             return None
-        views = self._staging.views
-        if not (tried := self._likely([slot for _, slot, _ in staged])):
+        views, searches = self._staging.views, self._search.has_time()
+        if not ((tried := self._likely([slot for _, slot, _ in staged])) or searches):
             return None
-        forms, frames = [0] * len(staged), [b""] * len(staged)
-        packed = pack(self._codec, [views[staged[index][1]] for index in tried], self._volume_id)
-        for index, form, frame in zip(tried, *packed, strict=True):
-            _, slot, checksum = staged[index]
-            is_zeroes = checksum == _ZEROES_CHECKSUM and bytes(views[slot]) == _ZEROES
-            forms[index], frames[index] = (ZEROES_FORM, b"") if is_zeroes else (form, frame)
-        return (np.array(forms, np.uint16), frames) if any(forms) else None
+        blocks = [views[slot] for _, slot, _ in staged]
+        forms, frames = self._pack_some(self._codec, blocks, tried)
+        for index in tried:
+            if staged[index][2] == _ZEROES_CHECKSUM and bytes(blocks[index]) == _ZEROES:
+                forms[index], frames[index] = ZEROES_FORM, b""
+        if searches:
+            sketches = self._search.pay_for(self._search.search(b"".join(blocks), forms))
+            return Packed(np.array(forms, np.uint16), frames, sketches)
+        return Packed(np.array(forms, np.uint16), frames) if any(forms) else None
+
+    def _worth_trying(self, codec: Codec, slots: Numbers) -> Numbers:
+        payloads = self._staging.payloads
+        probes = slots[::_PROBE_STEP] if len(slots) > _PROBE_STEP * _LEAST_PROBES else slots
+        likely: Numbers = probes[look_compressible(payloads, probes)]
+        if len(slots) > _INLINE_BLOCKS and not self._thorough:
+            if not self._pays(codec, likely, len(likely) / len(probes)):
+                return NO_NUMBERS
+            self._in_vain = False
+        return likely if probes is slots else slots[look_compressible(payloads, slots)]
 
     def _likely(self, slots: list[int]) -> list[int]:
         """The indices of those that look compressible."""
@@ -123,16 +141,33 @@ class Compressor:
             return False
         if share >= _SURE_SHARE and not self._in_vain:
             return True
-        forms, _ = self._pack(codec, likely[:: divide_up(len(likely), _TRIALS)])
+        forms = self._work(codec, likely[:: divide_up(len(likely), _TRIALS)], None).forms
         return bool(share * SAVED_BYTES.take(forms).mean() >= _LEAST_SAVING * BLOCK_BYTES)
 
-    def _pack(self, codec: Codec, slots: Numbers) -> _Packed:
-        """From a copy, because a slot whose block is outdated meanwhile may be filled anew."""
+    def _work(self, codec: Codec, slots: Numbers, tried: list[int] | None) -> _Done:
+        """Compress them all, or else compress the `tried` ones and search all for deltas.
+
+        From a copy, because a slot whose block is outdated meanwhile may be filled anew.
+        """
         copy = self._staging.payloads.take(slots, axis=0)
-        return pack(codec, block_views(copy.reshape(-1).data), self._volume_id)
+        blocks = block_views(copy.reshape(-1).data)
+        if tried is None:
+            return _Done(*pack(codec, blocks, self._volume_id), None)
+        forms, frames = self._pack_some(codec, blocks, tried)
+        return _Done(forms, frames, self._search.search(copy.tobytes(), forms))
+
+    def _pack_some(
+        self, codec: Codec, blocks: list[memoryview], tried: list[int]
+    ) -> tuple[list[int], list[bytes]]:
+        forms, frames = [0] * len(blocks), [b""] * len(blocks)
+        if tried:
+            packed = pack(codec, [blocks[index] for index in tried], self._volume_id)
+            for index, form, frame in zip(tried, *packed, strict=True):
+                forms[index], frames[index] = form, frame
+        return forms, frames
 
     def _finish(
-        self, slots: Numbers, streams: Numbers, arrivals: Numbers, job: Future[_Packed]
+        self, slots: Numbers, streams: Numbers, arrivals: Numbers, job: Future[_Done]
     ) -> None:
         waiting = self._waiting
         kept = (waiting.stream.take(slots) == COMPRESSING) & (
@@ -142,15 +177,17 @@ class Compressor:
             log.warning("compressing failed, so some blocks are stored as they are: %r", job.error)
             waiting.regroup(slots[kept], streams[kept], 0)
         else:
-            forms, frames = job.result()
-            self._in_vain |= len(forms) > _INLINE_BLOCKS and not any(forms)
-            if not kept.all():
-                forms, frames = list(compress(forms, kept)), list(compress(frames, kept))
-            self._keep(slots[kept], streams[kept], forms, frames)
+            done = job.result()
+            self._in_vain |= len(slots) > _INLINE_BLOCKS and not any(done.forms)
+            self._keep(slots, streams, kept, done)
         self._progress.notify()
 
-    def _keep(
-        self, slots: Numbers, streams: Numbers, forms: list[int], frames: list[bytes]
-    ) -> None:
-        self._waiting.frames[slots] = np.fromiter(frames, object, len(frames))
-        self._waiting.regroup(slots, streams, forms)
+    def _keep(self, slots: Numbers, streams: Numbers, kept: Mask, done: _Done) -> None:
+        waiting, slots = self._waiting, slots[kept]
+        if done.searched:
+            sketches = self._search.pay_for(done.searched)
+            waiting.sketches[slots] = np.fromiter(sketches, object, len(kept))[kept]
+            # A delta is worth more than the right stream, and valid only beside its bases.
+            streams[[bool(each and each.form) for each in sketches]] = self._flush_stream
+        waiting.frames[slots] = np.fromiter(done.frames, object, len(kept))[kept]
+        waiting.regroup(slots, streams[kept], np.array(done.forms)[kept])

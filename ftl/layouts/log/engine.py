@@ -21,7 +21,7 @@ from ftl.engine.recoverable import Rebuilt
 from ftl.engine.stage import Turn
 from ftl.engine.staging import Leftover, Staging
 from ftl.engine.translating import TranslatingEngine, as_step
-from ftl.format.codecs import CODECS
+from ftl.format.codecs import DELTAS, codec_for
 from ftl.format.geometry import Geometry
 from ftl.format.superblock import COMPRESSION_FEATURE, SNAPSHOTS_FEATURE, Superblock, Superblocks
 from ftl.layouts.log.budget import Budget, check_budget
@@ -39,6 +39,7 @@ from ftl.layouts.log.copies import SummaryRing
 from ftl.layouts.log.core.appender import Appender
 from ftl.layouts.log.core.log import Log
 from ftl.layouts.log.core.mapper import Mapper
+from ftl.layouts.log.deltas import DeltaSearch
 from ftl.layouts.log.growth import Growth
 from ftl.layouts.log.heads import Heads
 from ftl.layouts.log.holes import HOLE_MAPS_AT_ONCE, HoleMaps, map_blocks
@@ -84,6 +85,8 @@ class LogEngine(TranslatingEngine):
         self._streams = streams = streams_type(staging, self.block_map, self.counters)
         #: As the volume was opened. Growth does not change how many segments are open.
         self.budget = Budget(self.geometry)
+        searches = self._compression == DELTAS and not self.read_only
+        self._search = DeltaSearch(runtime, self.geometry.segment_bytes, self.volume_id, searches)
         self.log = log = self._make_log()
         self._stream_sealer = sealer = StreamSealer(log, streams, device.erase_block_bytes)
         self.cleaner = cleaner = self._make_cleaner()
@@ -93,8 +96,10 @@ class LogEngine(TranslatingEngine):
         if self.read_only:
             self.growth.refuse("the volume is read-only")
         self._expansion = expansion = Expansion(log, self.growth, device, runtime, health)
-        codec = None if self.read_only else CODECS.get(self._compression)
-        self._compressor = compressor = Compressor(codec, streams, runtime, health.progress)
+        codec = None if self.read_only else codec_for(self._compression)
+        self._compressor = compressor = Compressor(
+            codec, self._search, self.grouper.flush_stream, streams, runtime, health.progress
+        )
         self._connect(streams, LogLayout(log, sealer, compressor, cleaner, expansion, staging), log)
         self._merger = Merger(log, cleaner, runtime, health)
         self.snapshots = Snapshots(
@@ -129,7 +134,7 @@ class LogEngine(TranslatingEngine):
             is_host_storage=self._device.is_host_storage,
         )  # fmt: skip
         mapper = Mapper(block_map, maps, table, grouper, staging)
-        appender = Appender(heads, holes, mapper, copies, streams, queue, commits)
+        appender = Appender(heads, holes, mapper, copies, streams, self._search, queue, commits)
         log = Log(mapper, appender, holes, catalog_blocks, streams, space, queue, self._fetcher)
         log.figures["erase_block_bytes"] = self._device.erase_block_bytes
         self._scanner = Scanner(self._device, geometry, holes, self.checksums)

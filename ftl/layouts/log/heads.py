@@ -74,6 +74,11 @@ class Heads:
             else:
                 self._unclaimed.append(head)
 
+    def generation_of(self, stream: int) -> int | None:
+        """Of the segment that takes the stream's next append, if that is settled."""
+        head = self._by_stream.get(stream)
+        return head.generation if head else None
+
     def give_away(self, stream: int) -> None:
         """The stream has ended. The next one that needs a segment goes on with its open one."""
         if head := self._by_stream.pop(stream, None):

@@ -6,7 +6,6 @@ entry keeps the address that it came from until it is appended.
 
 import mmap
 from array import array
-from collections.abc import Sequence
 
 import numpy as np
 
@@ -18,6 +17,7 @@ from ftl.engine.staging import Staging
 from ftl.engine.waiting import MAX_STREAMS, NOT_WAITING, WaitingBlocks
 from ftl.format.frames import SAVED_BYTES, Forms
 from ftl.layouts.log.budget import CHUNK_BLOCKS
+from ftl.layouts.log.deltas import Packed
 from ftl.map.block_map import BlockMap
 
 #: Blocks wait in this stream while a worker compresses them.
@@ -40,20 +40,25 @@ class Streams(WaitingBlocks):
         #: For each slot whose block is compressed. A survivor then has only its frame.
         self.forms: Forms = np.zeros(self._first + count, np.uint16)
         self.frames = np.full(self._first + count, b"", object)
+        #: For each slot whose block has been searched for deltas.
+        self.sketches = np.full(self._first + count, None, object)
+        #: What deltas save in unwritten appends. Replay after a kill may not find them again.
+        self.unwritten_gain_bytes = 0
         #: By stream, the bytes that compression saves.
         self.saved = np.zeros(MAX_STREAMS, np.int64)
         self.saved_bytes = 0
 
     @property
     def pending_count(self) -> int:
-        return self.count - self.saved_bytes // BLOCK_BYTES + self.staging.reserved_count
+        saved_blocks = (self.saved_bytes - self.unwritten_gain_bytes) // BLOCK_BYTES
+        return self.count - saved_blocks + self.staging.reserved_count
 
     def used_counts(self) -> dict[int, int]:
         """The blocks of room that each stream could fill."""
         used = (self.counts - self.saved // BLOCK_BYTES).tolist()[:COMPRESSING]
         return {stream: count for stream, count in enumerate(used) if count}
 
-    def regroup(self, slots: Numbers, streams: Numbers | int, forms: Sequence[int] | int) -> None:
+    def regroup(self, slots: Numbers, streams: Numbers | int, forms: Numbers | int) -> None:
         """Give waiting blocks other streams and forms."""
         self._tally(slots, -1)
         self.stream[slots], self.forms[slots] = streams, forms
@@ -75,12 +80,19 @@ class Streams(WaitingBlocks):
         self._counters.cleaner_moved_bytes += moved * BLOCK_BYTES
         return super().seal(slots)
 
+    def packed(self, slots: Numbers) -> Packed | None:
+        """None if all are raw, and none has been searched."""
+        forms, sketches = self.forms.take(slots), self.sketches.take(slots).tolist()
+        if not ((is_searched := any(sketches)) or forms.any()):
+            return None
+        return Packed(forms, self.frames.take(slots).tolist(), sketches if is_searched else ())
+
     def current(self, blocks: Numbers, entries: Entries) -> tuple[Numbers, Entries]:
         """The sealed blocks that the map is to point at: all, unless replay keeps outdated ones."""
         return blocks, entries
 
     def release(self, slots: Numbers) -> None:
-        self.forms[slots] = 0
+        self.forms[slots], self.sketches[slots] = 0, None
         client = slots[slots < self._first]
         self.staging.release(client)
         if len(client) < len(slots):

@@ -25,7 +25,7 @@ from ftl.core.units import BLOCK_BYTES
 from ftl.devices.base import Device, read_through_gaps
 from ftl.engine.base import Counters
 from ftl.engine.commit import Commits
-from ftl.engine.fetch import fetch
+from ftl.engine.fetch import Given, fetch
 from ftl.engine.health import Health, is_full
 from ftl.engine.write import WriteQueue, WriteRequest, Writes
 from ftl.format.checksums import DAMAGED, Checksums
@@ -88,7 +88,7 @@ class Mover:
         for start, end in [(0, len(views))] if is_dense else runs(addresses):
             with suppress(OSError):
                 read_through_gaps(self._device, addresses[start:end], views[start:end])
-        return fetch(self._device, self._checksums, entries, given=list(views)).failed
+        return fetch(self._device, self._checksums, entries, given=Given(list(views), {})).failed
 
 
 @dataclass(eq=False)

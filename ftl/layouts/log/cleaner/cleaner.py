@@ -159,7 +159,7 @@ class Cleaner:
         wanted = space.wants_victim()
         victim = self._choose() if wanted and space.cleaning_pays(self._log.clock) else None
         if victim is None and self._quarantine.condemned:
-            wanted, victim = True, self._quarantine.next_condemned()
+            wanted, victim = True, self._next_for_the_condemned()
         fits = victim is not None and space.can_move(victim)
         if table.draining and (space.round_is_over() or (not fits and (wanted or space.is_idle))):
             cases = len(self._quarantine)
@@ -190,6 +190,14 @@ class Cleaner:
         by_rule = not (is_short and self._space.is_urgent)
         victim = self._picker.best(self._log.clock, most_used) if by_rule else None
         return victim or (self._picker.emptiest(most_used) if is_short else None)
+
+    def _next_for_the_condemned(self) -> int | None:
+        """One of them, or a victim that makes room for it: its deltas may need many segments."""
+        space, victim = self._space, self._quarantine.next_condemned()
+        if victim is None or space.can_move(victim) or self._table.reclaiming_count:
+            return victim
+        most_used = space.budget.capacity - space.budget.least_gain
+        return (space.cleaning_pays(self._log.clock) and self._picker.emptiest(most_used)) or victim
 
     async def _clean(self, victim: int) -> None:
         space, first = self._space, [victim]

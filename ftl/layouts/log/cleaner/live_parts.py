@@ -8,10 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ftl.core.arrays import Numbers, runs
+from ftl.core.arrays import NO_NUMBERS, Numbers, runs
 from ftl.core.units import BLOCK_BYTES, KIB
 from ftl.devices.base import Device
-from ftl.format.frames import span_bytes
+from ftl.format.frames import DELTA, span_bytes
 from ftl.format.summary import Summary
 from ftl.layouts.log.cleaner.quarantine import Quarantine
 from ftl.layouts.log.core.log import Log
@@ -67,13 +67,14 @@ class LiveParts:
     def fetch(self, address: int, size: int, copies: dict[int, bytes]) -> list[range] | None:
         """Start on the live parts of so many blocks, and return their places among those.
 
-        None if the copies do not list them all, so that all must be read.
+        None if all must be read: the copies do not list them all, or one needs its bases.
         """
-        if (blocks := self._listed(address, size, copies)) is None:
+        blocks = self._listed(address, size, copies)
+        entries = self._log.lagging_map.get(NO_NUMBERS if blocks is None else blocks)
+        entries = entries[(entries[:, ADDRESS] >= address) & (entries[:, ADDRESS] < address + size)]
+        if blocks is None or (entries[:, FRAME] & DELTA).any():
             self._device.prefetch(address * BLOCK_BYTES, size * BLOCK_BYTES)
             return None
-        entries = self._log.lagging_map.get(blocks)
-        entries = entries[(entries[:, ADDRESS] >= address) & (entries[:, ADDRESS] < address + size)]
         needed = np.zeros(size, bool)
         for at, word in zip(entries[:, ADDRESS].tolist(), entries[:, FRAME].tolist(), strict=True):
             needed[at - address : at - address + span_bytes(word) // BLOCK_BYTES] = True

@@ -14,13 +14,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ftl.core.arrays import NO_NUMBERS, Entries, Numbers, distinct
+from ftl.core.buffers import block_views
 from ftl.core.runtime import Lane, Runtime
 from ftl.core.units import BLOCK_BYTES
 from ftl.devices.base import Buffer, Source
 from ftl.engine.base import Counters
-from ftl.engine.fetch import Fetched, fetch
+from ftl.engine.fetch import Fetched, Given, fetch
 from ftl.format.checksums import DAMAGED
-from ftl.format.frames import OFFSET_SHIFT, frame_in, span_bytes
+from ftl.format.frames import DELTA, OFFSET_SHIFT, frame_in, span_bytes
 from ftl.format.summary import Summary
 from ftl.layouts.log.cleaner.chunks import Chunk, ChunkReader
 from ftl.layouts.log.cleaner.quarantine import Quarantine
@@ -93,12 +94,12 @@ class SurvivorReader:
         frames: list[Buffer] = []
         lost = []
         if len(rows := np.append(packed, self._raw_suspects(slots, listed_at, entries))):
-            job = partial(self._fetch, slots, places.take(rows), entries.take(rows, axis=0))
+            job = partial(self._fetch, chunks, slots, places.take(rows), entries.take(rows, axis=0))
             fetched = await self._runtime.run(Lane.CLEAN, job)
             frames = fetched.stored[: len(packed)]
             for index, error in fetched.failed.items():
                 row, found = rows.item(index), None if error else fetched.stored[index]
-                if self._is_lost(chunks[chunk_of[row]], entries[row], found):
+                if self._is_lost(chunks[chunk_of[row]], entries[row], found, fetched.bases):
                     lost.append(row)
         wanted = np.array([not (trial or chunk.failed) for chunk in chunks])
         for row in lost:
@@ -171,7 +172,9 @@ class SurvivorReader:
         suspects: Numbers = rows[self._checksums.verify(views, entries[rows, CHECKSUM])]
         return suspects
 
-    def _fetch(self, slots: Numbers, places: Numbers, entries: Entries) -> Fetched:
+    def _fetch(
+        self, chunks: list[Chunk], slots: Numbers, places: Numbers, entries: Entries
+    ) -> Fetched:
         """On a worker. Verifies what the chunks have at these places, and reads bad ones again."""
         # A frame may go on in the next block.
         used = distinct(np.minimum(np.append(places, places + 1), len(slots) - 1))
@@ -182,15 +185,28 @@ class SurvivorReader:
             frame_in(stored, start, word) if word else self._pool.views[slot]
             for slot, start, word in pieces
         ]
-        return fetch(self._device, self._checksums, entries, given=given)
+        around = {
+            chunk.address + place: chunk.blocks[place]
+            for chunk in (chunks if (entries[:, FRAME] & DELTA).any() else ())
+            for place in range(len(chunk.blocks) if chunk.parts is None else 0)
+        }
+        return fetch(
+            self._device, self._checksums, entries, given=Given(given, around), to_move=True
+        )
 
-    def _is_lost(self, chunk: Chunk, entry: Entries, stored: Buffer | None) -> bool:
+    def _is_lost(
+        self, chunk: Chunk, entry: Entries, stored: Buffer | None, bases: list[bytearray]
+    ) -> bool:
         """Judge a bad block, by what was read of it. One that may yet come back fails its chunk."""
         if entry[CHECKSUM] == DAMAGED:
             return False
         address, word = int(entry[ADDRESS]), int(entry[FRAME])
         place = address - chunk.address
         span = chunk.blocks[place : place + span_bytes(word) // BLOCK_BYTES]
+        if word & DELTA and stored is not None:
+            # The fault may lie in any of its bases.
+            span += [view for found in bases for view in block_views(found)]
+            stored = b"".join([stored, *bases]) if not _is_blank(stored) else stored
         # Every glitch can give these, so to read them twice proves nothing.
         blank = any(map(_is_blank, [*span, stored or b""]))
         position = address * BLOCK_BYTES + (word >> OFFSET_SHIFT)

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from itertools import compress
 
 import numpy as np
 
@@ -12,14 +11,15 @@ from ftl.core.buffers import block_views, enclosed, picked
 from ftl.core.units import BLOCK_BYTES, round_up
 from ftl.devices.base import Buffer
 from ftl.engine.commit import Commits
-from ftl.engine.waiting import WaitingBlocks
 from ftl.engine.write import WriteQueue, WriteRequest, Writes
-from ftl.format.frames import ZEROES_FORM, Forms, locate
+from ftl.format.frames import ZEROES_FORM, locate
 from ftl.format.summary import Summary
 from ftl.layouts.log.copies import SummaryRing, Trim
 from ftl.layouts.log.core.mapper import Mapper
+from ftl.layouts.log.deltas import DeltaSearch, Packed
 from ftl.layouts.log.heads import Heads, Place
 from ftl.layouts.log.holes import HoleMaps
+from ftl.layouts.log.streams import Streams
 
 _PADDING = bytes(BLOCK_BYTES)
 
@@ -31,8 +31,8 @@ class Batch:
     blocks: Entries
     checksums: Entries
     payloads: Sequence[Buffer]
-    #: Their forms and frames, unless all are raw.
-    packed: tuple[Forms, list[bytes]] | None
+    #: None if they stay as they are.
+    packed: Packed | None
     #: Points the map at these addresses and frame words. Returns the blocks' dates, if any.
     remap: Callable[[Numbers, Numbers], Entries | None]
     #: Called once the device has them.
@@ -45,7 +45,8 @@ class Appender:
     _holes: HoleMaps
     _mapper: Mapper
     _copies: SummaryRing
-    _waiting: WaitingBlocks
+    _waiting: Streams
+    _search: DeltaSearch
     _queue: WriteQueue
     _commits: Commits
 
@@ -63,8 +64,8 @@ class Appender:
         self.sequence = self.durable = first_sequence
 
     def append(self, batch: Batch) -> None:
-        forms, frames = batch.packed or (None, [])
-        places, listed = self._place(batch.counts, forms), self._heads.listed_bytes
+        packed = batch.packed
+        places, listed = self._place(batch.counts, packed), self._heads.listed_bytes
         found = [locate(place.address, place.data_blocks, place.forms, listed) for place in places]
         dates = batch.remap(*(found[0] if len(found) == 1 else np.concatenate(found, axis=1)))
         writes: Writes = []
@@ -74,19 +75,22 @@ class Appender:
             eras = None if dates is None else dates[start:done]
             lists = batch.blocks[start:done], batch.checksums[start:done], eras
             summary = self._summary(place, *lists)
-            if place.forms is None:
+            if packed is None or place.forms is None:
                 first = summary.ljust(BLOCK_BYTES, b"\0")
                 padding = _PADDING if place.data_blocks + 1 < place.length else None
                 buffers = enclosed(batch.payloads, start, done, first, padding)
             else:
-                has_frame = (place.forms > ZEROES_FORM).tolist()
-                packed = b"".join([summary, *compress(frames[start:done], has_frame)])
+                framed = b"".join([summary, *packed.frames_for(place.forms, start)])
                 raw = (place.forms == 0).nonzero()[0] + start
-                head = block_views(memoryview(packed + bytes(-len(packed) % BLOCK_BYTES)))
+                head = block_views(memoryview(framed + bytes(-len(framed) % BLOCK_BYTES)))
                 rest = [_PADDING] * (place.length - len(head) - len(raw))
                 buffers = picked(batch.payloads, raw, head, rest)
             writes.append((place.address * BLOCK_BYTES, buffers))
-        written = partial(self._written, places, batch.release)
+        gain_bytes = 0
+        if packed and packed.sketches:
+            gain_bytes = self._remember(places, found, batch.payloads, packed)
+            self._waiting.unwritten_gain_bytes += gain_bytes
+        written = partial(self._written, places, batch.release, gain_bytes)
         synced = partial(self._synced, self.sequence)
         self._queue.add(WriteRequest(writes, length * BLOCK_BYTES, written, synced))
 
@@ -110,16 +114,33 @@ class Appender:
         block = summary.checksums.item(index), addresses.item(index), words.item(index)
         return [summary.address, summary.sequence, *block]
 
-    def _place(self, counts: dict[int, int], forms: Forms | None) -> list[Place]:
+    def _place(self, counts: dict[int, int], packed: Packed | None) -> list[Place]:
         places, done, now = [], 0, self._grouper.now
         for stream, count in counts.items():
             end = done + count
             while done < end:
                 self.sequence += 1
-                rest = None if forms is None else forms[done:end]
+                generation = self._heads.generation_of(stream)
+                rest = packed.forms_in(generation, done, end) if packed else None
                 places.append(self._heads.advance(stream, end - done, rest, self.sequence, now))
                 done += places[-1].data_blocks
         return places
+
+    def _remember(
+        self,
+        places: list[Place],
+        found: list[tuple[Numbers, Numbers]],
+        payloads: Sequence[Buffer],
+        packed: Packed,
+    ) -> int:
+        """Offer the blocks as bases. Returns how many bytes their own deltas have saved."""
+        done = gain_bytes = 0
+        for place, located in zip(places, found, strict=True):
+            start, done = done, done + place.data_blocks
+            if place.head.stream == self._grouper.flush_stream:
+                part = payloads[start:done], packed.sketches[start:done]
+                gain_bytes += self._search.remember(place.head.generation, located, *part)
+        return gain_bytes
 
     def _summary(
         self, place: Place, blocks: Entries, checksums: Entries, eras: Entries | None
@@ -148,7 +169,8 @@ class Appender:
         self._last = summary
         return used
 
-    def _written(self, places: list[Place], release: Callable[[], None]) -> None:
+    def _written(self, places: list[Place], release: Callable[[], None], gain_bytes: int) -> None:
+        self._waiting.unwritten_gain_bytes -= gain_bytes
         release()
         for place in places:
             if place.closes:

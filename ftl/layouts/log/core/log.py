@@ -31,13 +31,15 @@ from ftl.engine.staging import Staged
 from ftl.engine.write import WriteQueue
 from ftl.format.catalog import CatalogBlock
 from ftl.format.checksums import DAMAGED
-from ftl.format.frames import FORM_MASK, SHORTEST_BYTES, ZEROES_FORM, Forms, saved_blocks
+from ftl.format.deltas import form_without_bases
+from ftl.format.frames import DELTA, FORM_MASK, SHORTEST_BYTES, ZEROES_FORM, saved_blocks
 from ftl.format.geometry import Geometry
 from ftl.format.summary import Summary
 from ftl.format.superblock import EPOCH_SHIFT
 from ftl.layouts.log.core.appender import Appender, Batch
 from ftl.layouts.log.core.discards import Discards
 from ftl.layouts.log.core.mapper import Mapper
+from ftl.layouts.log.deltas import Packed
 from ftl.layouts.log.holes import HOLE_MAPS_AT_ONCE, HoleMaps, map_blocks
 from ftl.layouts.log.segments import State
 from ftl.layouts.log.snapshots.catalog_blocks import CatalogBlocks
@@ -54,8 +56,8 @@ _SMALL_FLUSH_OVERHEAD_BLOCKS = 3
 #: After this many flushes in a row, of at most so many blocks, the device is told to expect more.
 _STREAK, _STREAK_BLOCKS = 16, 8
 
-#: Gives the forms and frames of a small flush, or None if all its blocks stay raw.
-Packer = Callable[[list[Staged]], tuple[Forms, list[bytes]] | None]
+#: Compresses a small flush. None if its blocks stay as they are.
+Packer = Callable[[list[Staged]], Packed | None]
 
 
 class Log(Committed):
@@ -134,9 +136,9 @@ class Log(Committed):
         return self.maps.ids_in(list(map(self._holes.to_map, summaries)))
 
     def fetch(self, entries: Entries) -> Future[Fetched]:
-        """For work that can wait, and so pins nothing: an outage must not hold up commits. A block
-        that fails may only have moved."""
-        return self._fetcher.start(entries, pinned=False)
+        """For blocks that are to be relocated. That can wait, and so pins nothing: an outage must
+        not hold up commits. A block that fails may only have moved."""
+        return self._fetcher.start(entries, to_move=True)
 
     def waiting_in(self, streams: list[int]) -> dict[int, Numbers]:
         """Each stream's slots, oldest first, less the survivors that have been outdated."""
@@ -233,13 +235,15 @@ class Log(Committed):
         """Have these versions wait as survivors, in one stream or in those that a function makes
         of the placement's choice. Returns their slots.
 
-        `stored` is their blocks or frames, or else the slots that they have been read into.
+        `stored` is what a fetch for moving gave, or else the slots that they have been read into.
         """
         streams, table = self._streams, self.table
         if isinstance(stored, np.ndarray):
             slots = stored
         else:
             slots, forms = streams.take_for_survivors(len(blocks)), entries[:, FRAME] & FORM_MASK
+            for index in (forms & DELTA).nonzero()[0].tolist():
+                forms[index] = form_without_bases(stored[index])
             for slot, form, piece in zip(slots.tolist(), forms.tolist(), stored, strict=True):
                 if form:
                     streams.frames[slot] = bytes(piece).ljust(SHORTEST_BYTES, b"\0")
@@ -462,9 +466,8 @@ class Log(Committed):
             order = chosen.argsort(kind="stable")
             slots, blocks, entries = slots[order], blocks[order], entries.take(order, axis=0)
             counts = dict(enumerate(np.bincount(chosen).tolist()))
-        forms = streams.forms.take(slots)
-        packed = (forms, streams.frames.take(slots).tolist()) if forms.any() else None
         lists = blocks.astype("<u4"), entries[:, CHECKSUM], streams.escaped(slots)
+        packed = streams.packed(slots)
         remap = partial(self._mapper.remap, blocks, entries, streams.current)
         self._append(Batch(counts, *lists, packed, remap, partial(streams.release, slots)))
 

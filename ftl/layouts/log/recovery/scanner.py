@@ -17,6 +17,7 @@ from ftl.core.units import BLOCK_BYTES
 from ftl.devices.base import Device, Source, read_what_is_readable
 from ftl.engine.fetch import fetch
 from ftl.format.checksums import DAMAGED, Checksums
+from ftl.format.frames import DELTA
 from ftl.format.geometry import Geometry
 from ftl.format.summary import UNIT_BLOCKS, Summary
 from ftl.layouts.log.holes import HoleMaps
@@ -92,26 +93,20 @@ class Scanner:
         return b"".join(blocks) in _BLANKS
 
     def is_whole(self, summary: Summary) -> bool:
-        """An unreadable block is not known to be torn."""
-        verified = self.verified(*summary.locate(), summary.checksums)
-        addresses = range(summary.address, summary.address + summary.length)
-        return verified is not None or not self.unreadable.isdisjoint(addresses)
+        """A block is not known to be torn if it is unreadable, or if its bases may be damaged."""
+        addresses, words = summary.locate()
+        if not (bad := self._fetch(addresses, words, summary.checksums)[1]):
+            return True
+        if not self.unreadable.isdisjoint(range(summary.address, summary.address + summary.length)):
+            return True
+        return bool((words[bad] & DELTA).all()) and self._follows_damage(summary)
 
     def verified(
         self, addresses: Numbers, words: Numbers, checksums: Entries
     ) -> list[memoryview] | None:
         """Blocks of one append, if they have these checksums."""
-        order = addresses.argsort(kind="stable")
-        entries = np.zeros((len(order), WORDS), np.uint32)
-        entries[:, [ADDRESS, CHECKSUM, FRAME]] = np.column_stack([addresses, checksums, words])[
-            order
-        ]
-        views = block_views(bytearray(len(order) * BLOCK_BYTES))
-        wanted = self._source or self.device, self._checksums, entries, [views[at] for at in order]
-        with _explained(int(addresses.min())):
-            failed = fetch(*wanted, tolerant=self._tolerant).failed
-        self.unreadable.update(entries.item(row, ADDRESS) for row in failed if failed[row])
-        return views if (entries[list(failed), CHECKSUM] == DAMAGED).all() else None
+        views, bad = self._fetch(addresses, words, checksums)
+        return None if bad else views
 
     def accept(self, summary: Summary) -> Summary | None:
         """With the map's numbers for its blocks, if it fits the volume."""
@@ -123,6 +118,34 @@ class Scanner:
             and summary.blocks.max(initial=0) < self._holes.end_block
         )
         return summary if fits else None
+
+    def _fetch(
+        self, addresses: Numbers, words: Numbers, checksums: Entries
+    ) -> tuple[list[memoryview], list[int]]:
+        """The blocks, and the indices of those that are bad though they were not written so."""
+        order = addresses.argsort(kind="stable")
+        entries = np.zeros((len(order), WORDS), np.uint32)
+        columns = np.column_stack([addresses, checksums, words])
+        entries[:, [ADDRESS, CHECKSUM, FRAME]] = columns[order]
+        views = block_views(bytearray(len(order) * BLOCK_BYTES))
+        wanted = self._source or self.device, self._checksums, entries, [views[at] for at in order]
+        with _explained(int(addresses.min())):
+            failed = fetch(*wanted, tolerant=self._tolerant).failed
+        self.unreadable.update(entries.item(row, ADDRESS) for row in failed if failed[row])
+        return views, [order.item(row) for row in failed if entries[row, CHECKSUM] != DAMAGED]
+
+    def _follows_damage(self, summary: Summary) -> bool:
+        """Whether an earlier append of its segment is faulty, though it had been synced."""
+        segment, position = divmod(summary.address, self.geometry.segment_blocks)
+        earlier = [
+            each
+            for each in self.chain(segment, generation=summary.generation)
+            if each.address < summary.address
+        ]
+        if sum(each.length for each in earlier) < position:
+            return summary.durable + 1 >= summary.sequence
+        synced = [each for each in earlier if each.sequence <= summary.durable]
+        return not all(self.verified(*each.locate(), each.checksums) for each in synced)
 
     def _decode(self, view: memoryview, address: int) -> Summary | None:
         summary = Summary.decode(bytes(view), self.volume_id, address)
