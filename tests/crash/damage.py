@@ -12,7 +12,7 @@ from collections import defaultdict
 from contextlib import closing
 
 from ftl.core.errors import DamageError
-from ftl.format.frames import span_bytes
+from ftl.format.frames import DELTA, span_bytes
 from ftl.format.summary import CATALOG, Summary
 from ftl.format.superblock import MAGIC
 from ftl.volume.snapshots import all_snapshots
@@ -39,13 +39,13 @@ def places(machine):
         first_hole_map = _GROWN_HOLE_MAPS if summary.grown else machine.geometry.blocks
         listed = summary.blocks, summary.dates()[:, 1], *summary.locate()
         for number, owner, at, word in zip(*(each.tolist() for each in listed), strict=True):
-            what = "frame" if word else "raw block"
+            what = "delta" if word & DELTA else "frame" if word else "raw block"
             what = (
                 "catalog" if owner == CATALOG else "hole map" if number >= first_hole_map else what
             )
             found[what].update(range(at, at + span_bytes(word) // BLOCK))
     found["superblock"] = {at for at, block in blocks.items() if block.startswith(MAGIC)}
-    for what in set(found) - {"summary"}:
+    for what in set(found) - {"summary", "delta"}:
         found[what] -= found["summary"]
     return {what: sorted(addresses) for what, addresses in sorted(found.items()) if addresses}
 

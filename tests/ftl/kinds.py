@@ -47,6 +47,7 @@ KINDS = {
     "log-tight": Kind(CreateOptions(MIB, 0.4, 64 * KIB)),
     "log-small-map-cache": Kind(CreateOptions(MIB, 0.6, 64 * KIB), {"map_cache_bytes": 3000}),
     "log-zstd": Kind(CreateOptions(MIB, 0.4, 64 * KIB), {"compression": "zstd"}),
+    "log-delta": Kind(CreateOptions(MIB, 0.4, 64 * KIB), {"compression": "delta"}),
     "log-lz4-cached": Kind(
         CreateOptions(MIB, 0.6, 64 * KIB), {"compression": "lz4"}, rig=UnluckyHarness
     ),

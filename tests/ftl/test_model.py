@@ -19,7 +19,7 @@ from ftl.core.findings import Findings
 from ftl.core.units import GIB, KIB, MIB
 from ftl.placement import PLACEMENTS
 from ftl.volume.create_options import CreateOptions
-from tests.crash.client import mixed_payload
+from tests.crash.client import Echoes
 from tests.ftl.kinds import KINDS, Kind
 
 WINDOW = MIB
@@ -40,12 +40,13 @@ def machine_for(kind, base, snapshots=False):
             self.volume = kind.harness(seed, placement=placement)
             self.model = bytearray(WINDOW)
             self.random = random.Random(seed)
+            self.payload = Echoes(0.8 * (kind.options.get("compression") == "delta"))
 
         @rule(offset=offsets, length=lengths)
         def write(self, offset, length):
             length = min(length, WINDOW - offset)
             if "compression" in kind.options:
-                data = mixed_payload(self.random, length + -length % 8)[:length]
+                data = self.payload(self.random, length + -length % 512)[:length]
             else:
                 data = self.random.randbytes(length)
             self.volume.write(base + offset, data)

@@ -91,7 +91,7 @@ def test_check_and_recover_need_only_the_data(nbdseq, info, tmp_path):
     write(path)
     nbdseq("check", path)
     before, data = info(path), shutil.copyfile(path / "data", tmp_path / "copy")
-    assert before["compression"] == "zstd" and before["compression_ratio"] > 3
+    assert before["compression"] == "delta" and before["compression_ratio"] > 3
     nbdseq("recover", rebuilt := tmp_path / "rebuilt", "--data", data)
     nbdseq("check", rebuilt)
     after = info(rebuilt)

@@ -8,7 +8,7 @@ import pytest
 
 from ftl.core.units import KIB, MIB
 from ftl.format.codecs import CODECS
-from ftl.format.frames import CODEC_SHIFT, FORM_MASK
+from ftl.format.frames import CODEC_SHIFT, DELTA, FORM_MASK
 from ftl.map.leaf import FRAME
 from ftl.volume.create_options import CreateOptions
 from tests.ftl.harness import BLOCK, Harness, MemoryDevice
@@ -42,6 +42,25 @@ def mixed(random, count):
     return b"".join(random.choice(kinds)(random, 1) for _ in range(count))
 
 
+class NearCopies:
+    """A few pages of noise, which come again and again with some more bytes changed."""
+
+    def __init__(self, pages=4, news=40, first=noise):
+        self._count, self._news, self._first, self._pages = pages, news, first, []
+
+    def __call__(self, random, count):
+        return b"".join(self._next(random) for _ in range(count))
+
+    def _next(self, random):
+        if len(self._pages) < self._count:
+            self._pages.append(bytearray(self._first(random, 1)))
+        else:
+            self._pages.append(self._pages.pop(0))
+            at = random.randrange(BLOCK - self._news)
+            self._pages[-1][at : at + self._news] = random.randbytes(self._news)
+        return bytes(self._pages[-1])
+
+
 class Volume:
     """A harness, and what it should hold."""
 
@@ -72,6 +91,13 @@ class Volume:
 
     def codecs(self, first, end):
         return set(((self.entries(first, end)[:, FRAME] & FORM_MASK) >> CODEC_SHIFT).tolist())
+
+    def deltas(self):
+        return (self.entries(0, self.count)[:, FRAME] & DELTA).nonzero()[0].tolist()
+
+    def flush_each(self, blocks, kind):
+        for block in blocks:
+            self.flushed_bytes(block, kind(self.random, 1))
 
     def flushed_bytes(self, block, data):
         self.device.writes.clear()

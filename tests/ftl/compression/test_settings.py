@@ -83,7 +83,7 @@ def test_other_layouts_refuse_it_at_opening(layout):
 
 
 @pytest.mark.parametrize(
-    ("device", "default"), [("file", "zstd"), ("nand-page", "off"), ("nand-fast", "off")]
+    ("device", "default"), [("file", "delta"), ("nand-page", "off"), ("nand-fast", "off")]
 )
 def test_emulated_flash_compresses_only_when_told(device, default):
     settings = CreateOptions(64 * MIB, device=device)
