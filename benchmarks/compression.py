@@ -24,7 +24,7 @@ from typing import NamedTuple
 import numpy as np
 
 from benchmarks import report
-from benchmarks.card_workloads import reading
+from benchmarks.readings import reading
 from benchmarks.contenders import OURS, cpu_seconds, fresh, in_turn
 from ftl.core.units import BLOCK_BYTES, GIB, MIB
 from tests.rigs.client import READ, WRITE, Client, request
