@@ -1,199 +1,176 @@
-"""The wear of a memory card under a database, with and without nbdseq: python -m benchmarks.card
+"""The wear of a memory card under a database, against file systems: python -m benchmarks.card
 
-Method (needs root)
-- Each turn gets a new emulated card of 768M with erase blocks of 1M, written full once, with ext4.
-  The workload runs on that, or on ext4 on a 400M volume whose whole directory is on the card.
-- The database is SQLite in WAL mode with synchronous=full: 400,000 JSON readings of about 200
-  bytes, indexed by sensor and time. An update gives a random row a new reading.
-    busy      400 commits of 100 rows
-    trickle   150 commits of 3 rows, 0.7 s apart
-    logs      no database: 100 times, a second apart, 20 lines and an fsync to one of four files
-- Counting starts once the set-up is synced, the server restarted and the card's log blocks merged.
-  It ends once the database is closed, the volume unmounted and stopped, and the card synced.
-  The server's stop costs the same however long it has run, so the figure before it is shown too.
-- The file systems are synced every 30 s, when Linux by default writes dirty pages back, so that
-  this machine's own setting does not matter.
-- "Owed" is what nand-fast has yet to copy at the end, to merge what is in its log blocks. A short
-  run leaves most of its cost there.
-- Flash is emulated, so the machine matters only through what happens on a timer. Turns that mostly
-  sleep run side by side.
+Method (needs root, and Debian's f2fs-tools and postgresql beside the tests' packages)
+- The workloads are SQLite in WAL mode with synchronous=full, but for pgbench. A row is about 200
+  bytes of JSON with a random id and a time to the microsecond, and has a random index key.
+    recorder     two tables with eight indexes; each second ten new rows and a commit; a purge of
+                 old rows every five minutes
+    trickle      3 random rows of 400,000 updated every 0.7 s
+    busy         100 random rows a commit, without a pause
+    full         the same with 1,100,000 rows, once each contender has had to clean
+    pgbench      PostgreSQL at scale 5, with five transactions a second
+    noise        trickle, with random bytes for rows
+    busy-noise   busy, with random bytes for rows
+- Each rival's requests are recorded once: ext4 on 400M, F2FS on 512M in a QEMU guest, and btrfs
+  with zstd on 768M. They are mounted with noatime, and the card obeys their trims.
+- A 400M volume is given ext4's requests, at their recorded times if the workload has pauses. Its
+  whole directory is on a card with ext4, whose requests are recorded in turn. It sends no trims.
+- The host's file systems are synced every 30 s, when Linux by default writes dirty pages back, so
+  that this machine's own setting does not matter.
+- Each recording is then repeated on both emulated cards, of 768M with erase blocks of 1M and
+  written full once, until their copying has settled. A rival's repeats go to the same addresses,
+  which flatters it on nand-page. The volume's go round its data file, as its log does.
+- Only "full" runs long enough for a volume to clean.
+- The headline is the least ratio to the best rival on either card, leaving out the random bytes.
+- It takes about an hour, mostly asleep, and 8 GiB. A run that falls 5% behind its pace fails.
 """
 
-import itertools
-import json
 import os
 import shlex
-import shutil
 import sys
-import threading
-import time
-from collections import Counter
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing, contextmanager
-from dataclasses import asdict
-from pathlib import PurePath
-from tempfile import TemporaryDirectory
+from functools import partial
+from itertools import chain
+from pathlib import Path
 
-from benchmarks import report
-from benchmarks.card_workloads import DATABASE, WORKLOADS, build_database
-from tests.rigs.card import ERASE_BLOCK_BYTES, JOURNAL, METADATA, PROGRAMS, memory_card
-from tests.rigs.commands import run
-from tests.rigs.disks import MKFS, attached, mounted
-from tests.rigs.server import Server, create, nbdseq
+from benchmarks import card_volume, report
+from benchmarks.card_flash import CARDS, programmed_pages, received_pages
+from benchmarks.card_rivals import CARD_BYTES, RIVALS, UNDER_THE_VOLUME, Recording, record
+from benchmarks.card_turns import side_by_side
+from benchmarks.card_workloads import WORKLOADS, postgres_programs
+from tests.rigs import guest
+from tests.rigs.card import PAGE_BYTES, PROGRAMS, pages_of
+from tests.rigs.recording import parts
 
-MIB = 1 << 20
-CARD_BYTES = 768 * MIB
-VOLUME_BYTES = 400 * MIB
-CARDS = ("nand-fast", "nand-page")
-VOLUME_FILES = ("data", "staging", "map.lmdb")
-CAUSES = (*VOLUME_FILES, "other files", "journal", "metadata")
-#: What `info` calls each of them.
-REPORTED = {
-    "data": "device_written_bytes",
-    "staging": "staging_written_bytes",
-    "map.lmdb": "map_written_bytes",
-    "all": "host_written_bytes",
-}
-
-interrupted = threading.Event()
+OURS, LOG_ALONE, RECEIVED = "nbdseq", "its log alone", "received"
 
 
-@contextmanager
-def directly(card, populate, scratch, options, figures):
-    populate(card.path)
-    yield card.path
+def recording_of(name, rival, options):
+    workload = WORKLOADS[name]
+    warm_up = workload.warm_up + (workload.ageing if rival == UNDER_THE_VOLUME else 0)
+    lengths = (max(1, steps // options.shorten) for steps in (warm_up, workload.count))
+    return Recording(name, rival, *lengths, options.recordings)
 
 
-@contextmanager
-def through_nbdseq(card, populate, scratch, options, figures):
-    volume = create(card.path / "volume", VOLUME_BYTES, *options.create)
-    with Server(volume, *options.serve) as server:
-        with attached(server.uri, scratch) as device:
-            run(*MKFS["ext4"], device)
-            with mounted(device, scratch / "mount") as point:
-                populate(point)
-        # What the server has put off so far belongs to the set-up.
-        server.restart()
-        with attached(server.uri, scratch) as device, mounted(device, scratch / "mount") as point:
-            run("sync", "--file-system", point)
-            before = totals(volume)
-            yield point
-        figures["erase_blocks_before_stop"] = card.erase_blocks()
-        server.stop()
-    figures["reported_bytes"] = {name: size - before[name] for name, size in totals(volume).items()}
+def batches(recordings):
+    """Those that never pause one by one, and then the rest together."""
+    yield from ([each] for each in recordings if not each.planned_seconds)
+    if paced := [each for each in recordings if each.planned_seconds]:
+        yield paced
 
 
-def totals(volume):
-    facts = json.loads(nbdseq("info", volume, "--json").stdout)
-    return {cause: facts[key] for cause, key in REPORTED.items()}
+def announce(what, batch):
+    report.progress(f"{what} {', '.join(each.path.name for each in batch)}")
 
 
-CONTENDERS = {"directly": directly, "nbdseq": through_nbdseq}
+def record_missing(recordings, directory):
+    missing = [each for each in recordings if not each.path.exists()]
+    files = directory / "files"
+    for name in dict.fromkeys(each.name for each in missing):
+        report.progress(f"building {name}")
+        (files / name).mkdir(parents=True)
+        WORKLOADS[name].build(files / name)
+    for batch in batches(missing):
+        announce("recording", batch)
+        record(batch, files, directory)
 
 
-def play(workload, point, card, writeback_seconds):
-    start = written_back = time.monotonic()
-    with closing(workload.steps(point, workload.count)) as steps:
-        for step, _ in enumerate(steps, 1):
-            if writeback_seconds and time.monotonic() - written_back >= writeback_seconds:
-                written_back = time.monotonic()
-                run("sync", "--file-system", point, card.path)
-                card.look()
-            if interrupted.wait(start + step * workload.pause_seconds - time.monotonic()):
-                raise KeyboardInterrupt
-            if step == workload.count:
-                # Closing the database deletes its WAL.
-                card.look()
+def commits(recording):
+    return recording.count * recording.workload.commits_per_step
 
 
-def cause_of(name):
-    if name in (JOURNAL, METADATA):
-        return name.lstrip("/")
-    return next((part for part in PurePath(name).parts if part in VOLUME_FILES), "other files")
+def pages_per_commit(recording, before, counted, log=None):
+    pages = {card: programmed_pages(card, CARD_BYTES, before, counted, log) for card in CARDS}
+    pages[RECEIVED] = received_pages(counted)
+    return {key: total / commits(recording) for key, total in pages.items()}
 
 
-def take_turn(turn, directory, options):
-    workload_name, card_kind, contender = turn
-    workload = WORKLOADS[workload_name]
-
-    def populate(point):
-        if workload.needs_database:
-            shutil.copyfile(directory / DATABASE, point / DATABASE)
-
-    start, figures = time.monotonic(), {}
-    with (
-        TemporaryDirectory(dir=directory) as scratch,
-        memory_card(directory, CARD_BYTES, card_kind) as card,
-    ):
-        set_up = CONTENDERS[contender]
-        with set_up(card, populate, directory / scratch, options, figures) as point:
-            run("sync", "--file-system", point)
-            card.start()
-            play(workload, point, card, options.writeback)
-        wear = card.finish()
-    seconds = time.monotonic() - start
-    report.progress(f"{', '.join(turn)}: {wear.erase_blocks:,.1f} erase blocks, {seconds:.0f} s")
-    return asdict(wear) | figures | {"seconds": seconds}
+def rival_wear(recording):
+    announce("counting", [recording])
+    steps, first = parts(recording.path), recording.warm_up + 1
+    return pages_per_commit(recording, list(chain(*steps[:first])), list(chain(*steps[first:])))
 
 
-def take_turns(turns, directory, options):
-    paced = [turn for turn in turns if WORKLOADS[turn[0]].pause_seconds]
-    results = {turn: take_turn(turn, directory, options) for turn in turns if turn not in paced}
-    with ThreadPoolExecutor(len(turns)) as pool:
-        try:
-            futures = {turn: pool.submit(take_turn, turn, directory, options) for turn in paced}
-            results |= {turn: future.result() for turn, future in futures.items()}
-        finally:
-            interrupted.set()
-    return {turn: results[turn] for turn in turns}
+def volume_wear(recording, outcome):
+    wear, log, causes, moved_bytes = outcome
+    in_log = [
+        request
+        for request in wear.counted
+        if any(first <= pages_of(request).start < after for first, after in log)
+    ]
+    details = {
+        "causes": {cause: causes[cause] / commits(recording) for cause in card_volume.CAUSES},
+        "cleaner": moved_bytes / PAGE_BYTES / commits(recording),
+    }
+    return {
+        OURS: pages_per_commit(recording, wear.before, wear.counted, log) | details,
+        LOG_ALONE: pages_per_commit(recording, wear.before, in_log, log),
+    }
 
 
-def print_wear(results):
-    def cell(figure):
-        return "" if figure is None else f"{figure:,.1f}"
+def measure(options, directory):
+    """Pages for each commit, by workload, contender and card."""
+    rivals = dict.fromkeys((UNDER_THE_VOLUME, *options.rivals))
+    results = {name: {} for name in options.workloads}
+    recordings = [recording_of(name, rival, options) for name in results for rival in rivals]
+    record_missing(recordings, directory)
+    for batch in batches([each for each in recordings if each.rival == UNDER_THE_VOLUME]):
+        announce("giving a volume", batch)
+        settings = (directory, options.create, options.serve)
+        outcomes = side_by_side([partial(card_volume.replay, each, *settings) for each in batch])
+        for recording, outcome in zip(batch, outcomes, strict=True):
+            results[recording.name] |= volume_wear(recording, outcome)
+    for recording in recordings:
+        results[recording.name][recording.rival] = rival_wear(recording)
+    return results
 
-    def ratio(direct, ours):
-        return f"{direct / ours:.2f}" if direct and ours else ""
 
-    def with_owed(wear):
-        return wear["erase_blocks"] + wear["owed_erase_blocks"] if wear else None
+def lead(wear, card):
+    """The ratio to the best rival, and that rival."""
+    return min((wear[rival][card] / wear[OURS][card], rival) for rival in RIVALS if rival in wear)
 
-    lines = []
-    for case in dict.fromkeys(turn[:2] for turn in results):
-        direct, ours = (results.get((*case, name), {}) for name in CONTENDERS)
-        line = [", ".join(case), cell(programmed := direct.get("erase_blocks"))]
-        for key in ("erase_blocks", "erase_blocks_before_stop"):
-            line += [cell(ours.get(key)), ratio(programmed, ours.get(key))]
-        owing = with_owed(direct), with_owed(ours)
-        lines.append([*line, *map(cell, owing), ratio(*owing)])
-    report.print_table(
-        ("Erase blocks programmed", "directly", "nbdseq", "times fewer", "Before its stop",
-         "times fewer", "With owed: directly", "nbdseq", "times fewer"),
-        lines,
-    )  # fmt: skip
+
+def headline(results):
+    """For each card, the least lead on a realistic workload: ratio, rival and workload."""
+    names = [name for name in results if WORKLOADS[name].realistic]
+    if not names:
+        return {}
+    return {card: min((*lead(results[name], card), name) for name in names) for card in CARDS}
+
+
+def print_ratios(results):
+    rivals = [rival for rival in RIVALS if all(rival in wear for wear in results.values())]
+    titles = [RIVALS[rival].title for rival in rivals]
+    pages, ratios = [], []
+    for card in CARDS:
+        for name, wear in results.items():
+            case, ours = f"{card}, {name}", wear[OURS][card]
+            theirs = [wear[rival][card] for rival in rivals]
+            pages.append((case, *(f"{each:,.1f}" for each in (ours, *theirs))))
+            ratios.append((case, *(f"{each / ours:.2f}" for each in (*theirs, min(theirs)))))
+    report.print_table(("Pages programmed for a commit", OURS, *titles), pages)
+    report.print_table(("Times fewer than", *titles, "the best"), ratios)
 
 
 def print_causes(results):
-    lines = []
-    for turn, wear in results.items():
-        causes = Counter()
-        for name, size_bytes in wear["received_bytes"].items():
-            causes[cause_of(name)] += size_bytes
-        amplification = wear["erase_blocks"] * ERASE_BLOCK_BYTES / causes.total()
-        sizes = [*(causes[cause] for cause in CAUSES), causes.total()]
-        lines.append(
-            (", ".join(turn), *(f"{size / MIB:,.2f}" for size in sizes), f"{amplification:.2f}")
-        )
-        if reported := wear.get("reported_bytes"):
-            cells = (f"{reported[n] / MIB:,.2f}" if n in reported else "" for n in (*CAUSES, "all"))
-            lines.append(("  as info reports it", *cells, ""))
-    report.print_table(("MiB that the card received", *CAUSES, "all", "its amplification"), lines)
+    received, programmed = [], []
+    for name, wear in results.items():
+        ours = wear[OURS]
+        figures = (*ours["causes"].values(), ours[RECEIVED], ours["cleaner"])
+        received.append((name, *(f"{each:,.2f}" for each in figures)))
+        for card in CARDS:
+            alone = wear[LOG_ALONE][card]
+            figures = (ours[card], ours[card] - ours[RECEIVED], alone)
+            cells = (*(f"{each:,.2f}" for each in figures), f"{1 - alone / ours[card]:.0%}")
+            programmed.append((f"{card}, {name}", *cells))
+    header = ("Pages received for a commit", *card_volume.CAUSES, "all", "moved by the cleaner")
+    report.print_table(header, received)
+    header = ("Pages programmed for a commit", "all", "the card's copying", LOG_ALONE)
+    report.print_table((*header, "share of the rest"), programmed)
 
 
-def main():
+def parse_options():
     parser = report.option_parser(__doc__)
-    lists = {"--workloads": WORKLOADS, "--cards": CARDS, "--contenders": CONTENDERS}
-    for name, choices in lists.items():
+    for name, choices in (("--workloads", WORKLOADS), ("--rivals", RIVALS)):
         parser.add_argument(name, nargs="+", choices=choices, default=list(choices))
     for command, example in (("create", "--spare 30%%"), ("serve", "--placement none")):
         parser.add_argument(
@@ -204,27 +181,44 @@ def main():
             help=f"more options for nbdseq {command}, such as --{command}='{example}'",
         )
     parser.add_argument(
-        "--writeback",
-        type=float,
-        default=30,
-        metavar="SECONDS",
-        help="between syncs of the file systems; 0 leaves it to this kernel (default 30)",
+        "--recordings",
+        type=Path,
+        metavar="DIRECTORY",
+        help="keep the rivals' recordings here and reuse them; empty it if a workload changes",
     )
-    options = parser.parse_args()
+    parser.add_argument(
+        "--shorten",
+        type=report.count,
+        default=1,
+        metavar="TIMES",
+        help="take so many times fewer steps, for a rough look",
+    )
+    return parser.parse_args()
+
+
+def main():
+    options = parse_options()
     if os.geteuid() != 0:
         sys.exit("mounting needs root")
+    if "pgbench" in options.workloads and not postgres_programs():
+        sys.exit("pgbench needs PostgreSQL")
+    programs = [*PROGRAMS, *(RIVALS[rival].mkfs[0] for rival in options.rivals)]
+    if any(RIVALS[rival].in_guest for rival in options.rivals):
+        programs += guest.HOST_PROGRAMS
 
-    chosen = (options.workloads, options.cards, options.contenders)
-    turns = list(itertools.product(*map(dict.fromkeys, chosen)))
-    with report.workspace(options, *PROGRAMS) as directory:
-        if any(WORKLOADS[name].needs_database for name in options.workloads):
-            build_database(directory / DATABASE)
-        results = take_turns(turns, directory, options)
+    with report.workspace(options, *dict.fromkeys(programs)) as directory:
+        # PostgreSQL runs as another user.
+        directory.chmod(0o711)
+        options.recordings = options.recordings or directory
+        options.recordings.mkdir(parents=True, exist_ok=True)
+        results = measure(options, directory)
 
-    print_wear(results)
+    print_ratios(results)
     print_causes(results)
-    named = {", ".join(turn): wear for turn, wear in results.items()}
-    print(f"\nWrote {report.save_json('card', options, named)}")
+    print()
+    for card, (ratio, rival, name) in headline(results).items():
+        print(f"Least lead on {card}: {ratio:.2f}, over {RIVALS[rival].title} under {name}")
+    print(f"\nWrote {report.save_json('card', options, results)}")
 
 
 if __name__ == "__main__":

@@ -1,19 +1,23 @@
 """Recording what each file system sends to its disk under a workload. Needs root."""
 
-import os
 import shlex
 import shutil
+import socket
 import subprocess
 import sys
-from contextlib import contextmanager
+import time
+from contextlib import ExitStack, contextmanager
+from functools import partial
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import NamedTuple
 
 from benchmarks import card_workloads
-from benchmarks.card_recording import recording_disk
+from benchmarks.card_turns import require_punctual, side_by_side
 from tests.rigs import guest
-from tests.rigs.commands import RigError, end, run, words
-from tests.rigs.disks import MKFS, attached, mounted
+from tests.rigs.commands import RigError, background, run, words
+from tests.rigs.disks import MKFS, mounted
+from tests.rigs.recording import in_order, recording_disk
 
 MIB = 1 << 20
 CARD_BYTES = 768 * MIB
@@ -41,8 +45,39 @@ RIVALS = {
     # It keeps an extent whole until the last of it is overwritten, and so needs more room.
     "btrfs": FileSystem("btrfs zstd", CARD_BYTES, MKFS["btrfs"], "noatime,compress=zstd"),
 }
+UNDER_THE_VOLUME = "ext4"
 
-_MODULES = ("virtio_pci", "virtio_blk", "9pnet_virtio", "9p", "crc32_generic", "f2fs")
+
+class Recording(NamedTuple):
+    """A mark ends its set-up, and then each step."""
+
+    name: str
+    rival: str
+    warm_up: int
+    count: int
+    directory: Path
+
+    @property
+    def path(self):
+        return self.directory / f"{self.name}.{self.rival}.{self.warm_up}+{self.count}"
+
+    @property
+    def workload(self):
+        return card_workloads.WORKLOADS[self.name]
+
+    @property
+    def system(self):
+        return RIVALS[self.rival]
+
+    @property
+    def planned_seconds(self):
+        return self.count * self.workload.pause_seconds
+
+
+_MODULES = (
+    *("virtio_pci", "virtio_blk", "virtio_console"),
+    *("9pnet_virtio", "9p", "crc32_generic", "f2fs"),
+)
 _INIT = """#!/bin/busybox sh
 /bin/busybox --install -s /bin
 for module in $(cat /modules/order); do insmod /modules/$module; done
@@ -59,37 +94,55 @@ echo nobody:x:65534:65534::/:/bin/sh > etc/passwd
 ln -s /proc/mounts etc/mtab
 share job job
 . job/shares
-PATH=/usr/sbin:/usr/bin /bin/chroot /root /bin/sh -e /job/script
+PATH=/usr/sbin:/usr/bin /bin/chroot /root /bin/sh /job/script
 poweroff -f
 """
+_KERNEL_OPTIONS = "console=ttyS0 quiet panic=-1 mitigations=off cryptomgr.notests no_timer_check"
+_ENDED = "the job ended"
 
 
-@contextmanager
-def in_order(disk, scratch):
-    """The disk as a block device that keeps its writes in order, as a card's queue does."""
-    with attached(disk.uri, scratch) as device:
-        export = run("losetup", "--noheadings", "--output=BACK-FILE", device).stdout.strip()
-        with mounted("fusectl", scratch / "connections", "-t", "fusectl") as connections:
-            (connections / str(os.minor(os.stat(export).st_dev)) / "max_background").write_text("1")
-        yield device
-
-
-def _mark_steps(command, disk, steps):
-    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
+def _mark_steps(recording, disk, incoming, outgoing, pace):
     marks, said = 0, []
-    with subprocess.Popen(words(command), text=True, errors="replace", **pipes) as process:
-        try:
-            for line in process.stdout:
-                if card_workloads.STEP in line:
-                    disk.mark()
-                    marks += 1
-                    print(file=process.stdin, flush=True)
-                elif line.strip():
-                    said.append(line)
-        finally:
-            end(process)
-    if marks != steps + 1:
-        raise RigError(f"the workload ended after {marks} of {steps + 1} marks:\n{''.join(said)}")
+    for line in incoming:
+        if _ENDED in line:
+            break
+        if card_workloads.STEP not in line:
+            said.append(line)
+            continue
+        pace.sleep_until()
+        if marks == recording.warm_up:
+            pace.await_the_others()
+            start = time.monotonic()
+        disk.mark()
+        marks += 1
+        last = time.monotonic()
+        print(file=outgoing, flush=True)
+    if marks != recording.warm_up + recording.count + 1:
+        raise RigError(f"{recording.path.name} ended after {marks} marks:\n{''.join(said)}")
+    require_punctual(recording.path.name, last - start, recording.planned_seconds)
+
+
+def _disk(recording, scratch):
+    payloads = recording.rival == UNDER_THE_VOLUME
+    return recording_disk(recording.path, recording.system.size_bytes, scratch, payloads)
+
+
+def _record_on_host(recording, files, directory, pace):
+    system = recording.system
+    with ExitStack() as stack:
+        scratch = Path(stack.enter_context(TemporaryDirectory(dir=directory)))
+        # PostgreSQL runs as another user.
+        scratch.chmod(0o711)
+        disk = stack.enter_context(_disk(recording, scratch))
+        device = stack.enter_context(in_order(disk, scratch))
+        run(*system.mkfs, device)
+        point = stack.enter_context(mounted(device, scratch / "mount", "-o", system.mount_options))
+        program = (sys.executable, "-I", card_workloads.__file__, recording.name)
+        command = (*program, files / recording.name, point, recording.warm_up, recording.count)
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
+        # Closing its input ends it in good order, with any database server that it started.
+        with subprocess.Popen([*words(command), "host"], text=True, **pipes) as process:
+            _mark_steps(recording, disk, process.stdout, process.stdin, pace)
 
 
 def _build_guest(scratch):
@@ -104,48 +157,82 @@ def _build_guest(scratch):
     return built
 
 
-def _guest_command(system, disk, name, files, warm_up, scratch):
+def _guest_script(recordings):
+    """Each job has a disk, and a serial port for its input and output."""
+    lines = [f"export LD_LIBRARY_PATH={shlex.quote(sys.base_prefix)}/lib"]
+    program = (Path(sys.executable).resolve(), "-IS", "/job/workloads.py")
+    for index, (name, rival, warm_up, count, _) in enumerate(recordings):
+        device, point = f"/dev/vd{chr(ord('a') + index)}", f"/mnt/{index}"
+        commands = (
+            ("mkdir", point),
+            (*RIVALS[rival].mkfs, device),
+            ("mount", "-t", "f2fs", "-o", RIVALS[rival].mount_options, device, point),
+            (*program, name, f"/files/{name}", point, warm_up, count, "guest"),
+        )
+        job = " && ".join(shlex.join(words(command)) for command in commands)
+        lines.append(f"({job}; umount {point}; echo {_ENDED}) <>$(echo /dev/vport*p{index + 1}) >&0 2>&0 &")
+    return "\n".join((*lines, "wait\n"))
+
+
+def _guest_command(recordings, disks, ports, files, scratch):
     """QEMU, with this machine's programs shared read-only."""
-    python = Path(sys.executable).resolve()
     (job := scratch / "job").mkdir()
     shares = {"/usr": "/usr", "/files": files}
     if not Path(sys.base_prefix).is_relative_to("/usr"):
         shares[sys.base_prefix] = sys.base_prefix
-    mounts = [("share", f"s{index}", f"/root{point}") for index, point in enumerate(shares)]
-    script = [
-        ("export", f"LD_LIBRARY_PATH={sys.base_prefix}/lib"),
-        (*system.mkfs, "/dev/vda"),
-        ("mount", "-t", "f2fs", "-o", system.mount_options, "/dev/vda", "/mnt"),
-        (python, "-IS", "/job/workloads.py", name, "/files", "/mnt", warm_up, "guest"),
-    ]
-    for file, lines in (("shares", mounts), ("script", script)):
-        (job / file).write_text("".join(f"{shlex.join(words(line))}\n" for line in lines))
+    mounts = (f"share s{index} /root{shlex.quote(point)}\n" for index, point in enumerate(shares))
+    (job / "shares").write_text("".join(mounts))
+    (job / "script").write_text(_guest_script(recordings))
     shutil.copy(card_workloads.__file__, job / "workloads.py")
     boot = guest.cached("f2fs", [__file__], _build_guest)
-    tags = {"job": job} | {f"s{index}": path for index, path in enumerate(shares.values())}
     command = [
-        "qemu-system-x86_64",
-        *("-accel", "tcg", "-cpu", "Nehalem", "-m", "1024", "-nodefaults", "-no-reboot"),
-        *("-display", "none", "-serial", "stdio"),
-        *("-kernel", boot / "kernel", "-initrd", boot / "initramfs"),
-        *("-append", "console=ttyS0 quiet panic=-1 mitigations=off cryptomgr.notests no_timer_check"),
-        *("-drive", f"if=virtio,format=raw,discard=unmap,file=nbd:unix:{disk.socket}"),
+        *("qemu-system-x86_64", "-accel", "tcg", "-cpu", "Nehalem", "-nodefaults", "-no-reboot"),
+        *("-m", 640 + 384 * len(recordings), "-display", "none", "-serial", "stdio"),
+        *("-kernel", boot / "kernel", "-initrd", boot / "initramfs", "-append", _KERNEL_OPTIONS),
+        *("-device", "virtio-serial-pci"),
     ]
+    for number, (disk, port) in enumerate(zip(disks, ports, strict=True), 1):
+        command += ["-drive", f"if=virtio,format=raw,discard=unmap,file=nbd:unix:{disk.socket}"]
+        command += ["-chardev", f"socket,id=port{number},fd={port.fileno()}"]
+        command += ["-device", f"virtserialport,chardev=port{number},nr={number}"]
+    tags = {"job": job} | {f"s{index}": path for index, path in enumerate(shares.values())}
     for tag, path in tags.items():
         share = f"local,path={path},mount_tag={tag},security_model=none,readonly=on,multidevs=remap"
         command += ["-virtfs", share]
     return command
 
 
-def record(system, name, files, warm_up, path, scratch, payloads=False):
-    """Run the workload `name` on a copy of the directory `files`."""
-    steps = warm_up + card_workloads.WORKLOADS[name].count
-    with recording_disk(path, system.size_bytes, scratch, payloads) as disk:
-        if system.in_guest:
-            _mark_steps(_guest_command(system, disk, name, files, warm_up, scratch), disk, steps)
-            return
-        with in_order(disk, scratch) as device:
-            run(*system.mkfs, device)
-            with mounted(device, scratch / "mount", "-o", system.mount_options) as point:
-                program = (sys.executable, "-I", card_workloads.__file__)
-                _mark_steps((*program, name, files, point, warm_up, "host"), disk, steps)
+def _record_in_guest(recording, disk, keeping, port, pace):
+    with keeping, port.makefile("r", errors="replace") as incoming, port.makefile("w") as outgoing:
+        _mark_steps(recording, disk, incoming, outgoing, pace)
+
+
+@contextmanager
+def _guest_jobs(recordings, files, directory):
+    """One guest runs them all. A job that ends well keeps its recording, whatever the rest do."""
+    if not recordings:
+        yield []
+        return
+    with ExitStack() as stack:
+        scratch = Path(stack.enter_context(TemporaryDirectory(dir=directory)))
+        disks, ports, jobs = [], [], []
+        for recording in recordings:
+            keeping = stack.enter_context(ExitStack())
+            disks.append(keeping.enter_context(_disk(recording, scratch)))
+            ours, theirs = map(stack.enter_context, socket.socketpair())
+            ports.append(theirs)
+            jobs.append(partial(_record_in_guest, recording, disks[-1], keeping, ours))
+        command = _guest_command(recordings, disks, ports, files, scratch)
+        descriptors = [port.fileno() for port in ports]
+        stack.enter_context(background(*command, ready=lambda: True, pass_fds=descriptors))
+        for port in ports:
+            port.close()
+        yield jobs
+
+
+def record(recordings, files, directory):
+    """Make these side by side. `files` has each workload's first files, under its name."""
+    in_guest = [recording for recording in recordings if recording.system.in_guest]
+    on_host = [recording for recording in recordings if not recording.system.in_guest]
+    with _guest_jobs(in_guest, files, directory) as jobs:
+        side_by_side(jobs + [partial(_record_on_host, each, files, directory) for each in on_host])

@@ -50,6 +50,10 @@ class Workload:
     #: From the start of one step to the start of the next.
     pause_seconds: float = 0
     commits_per_step: int = 1
+    #: More steps of warm-up for a volume, whose log takes longer to fill than a file system.
+    ageing: int = 0
+    #: Whether it bears on the headline.
+    realistic: bool = True
 
 
 def _reading(rng, second):
@@ -224,29 +228,30 @@ def _pgbench(directory):
             yield
 
 
+# What has a pause lasts 630 s, so that it holds one of the commits that a volume makes every 600.
 _TRICKLE = {"updates": 3, "count": 900, "warm_up": 150, "pause_seconds": 0.7}
 WORKLOADS = {
-    "recorder": Workload("Recorder", _build_recorder, _record, 900, 100, pause_seconds=1),
+    "recorder": Workload("Recorder", _build_recorder, _record, 630, 100, pause_seconds=1),
     "trickle": _random_updates("Trickle", **_TRICKLE),
     "busy": _random_updates("Busy", 100, count=200, warm_up=100),
-    "full": _random_updates("Busy, three quarters full", 100, 1_100_000, count=200, warm_up=200),
+    "full": _random_updates("Busy, three quarters full", 100, 1_100_000, count=200, warm_up=200, ageing=1000),
     "pgbench": Workload(
         "PostgreSQL under pgbench",
         _build_pgbench,
         _pgbench,
-        count=20,
+        count=21,
         warm_up=1,
         pause_seconds=WRITEBACK_SECONDS,
         commits_per_step=_PGBENCH_RATE * WRITEBACK_SECONDS,
     ),
-    "noise": _random_updates("Trickle of rows that do not compress", row=_noise, **_TRICKLE),
+    "noise": _random_updates("Trickle of rows that do not compress", row=_noise, realistic=False, **_TRICKLE),
     "busy-noise": _random_updates(
-        "Busy with rows that do not compress", 100, row=_noise, count=200, warm_up=100
+        "Busy with rows that do not compress", 100, row=_noise, count=200, warm_up=100, realistic=False
     ),
 }
 
 
-def play(workload, files, point, warm_up, writes_back):
+def play(workload, files, point, warm_up, steps_counted, writes_back):
     """`writes_back` says that this kernel is known to write dirty pages back at the usual time."""
 
     def sync():
@@ -267,16 +272,16 @@ def play(workload, files, point, warm_up, writes_back):
                 sync()
             report()
         start, syncs = time.monotonic(), 0
-        for step in range(1, workload.count + 1):
+        for step in range(1, steps_counted + 1):
             next(steps)
             time.sleep(max(0, start + step * workload.pause_seconds - time.monotonic()))
             due = int(time.monotonic() - start) // WRITEBACK_SECONDS
-            if step == workload.count or (due > syncs and not writes_back):
+            if step == steps_counted or (due > syncs and not writes_back):
                 syncs = due
                 sync()
             report()
 
 
 if __name__ == "__main__":
-    name, files, point, warm_up, where = sys.argv[1:]
-    play(WORKLOADS[name], Path(files), Path(point), int(warm_up), where == "guest")
+    name, files, point, warm_up, counted, where = sys.argv[1:]
+    play(WORKLOADS[name], Path(files), Path(point), int(warm_up), int(counted), where == "guest")

@@ -11,8 +11,10 @@ from tempfile import TemporaryDirectory, TemporaryFile
 from typing import NamedTuple
 
 from tests.rigs import client
+from tests.rigs.commands import run
+from tests.rigs.disks import attached, mounted
 
-#: Only a `WRITE` is followed by its bytes. A `MARK` ends the set-up, and then each step.
+#: Only a `WRITE` is followed by its bytes.
 WRITE, HOLLOW_WRITE, TRIM, FLUSH, MARK = b"W", b"w", b"T", b"F", b"M"
 _ENTRY = struct.Struct("<cQId")
 
@@ -45,6 +47,17 @@ def read(path, payloads=False):
             yield Request(kind, offset, length, seconds, data)
 
 
+def parts(path):
+    """The requests before the first mark, and those up to each later one. The rest is dropped."""
+    found = [[]]
+    for request in read(path):
+        if request.kind == MARK:
+            found.append([])
+        else:
+            found[-1].append(request)
+    return found[:-1]
+
+
 class Disk:
     """An NBD server for one client. A trim is recorded, but keeps the data, as a card may."""
 
@@ -57,12 +70,14 @@ class Disk:
         self._payloads = payloads
         self._lock = threading.Lock()
         self._start = time.monotonic()
+        self._peer = None
 
     def mark(self):
         self._note(MARK)
 
     def serve(self, listener):
         with suppress(OSError), listener.accept()[0] as peer, peer.makefile("rb") as incoming:
+            self._peer = peer
             self._greet(peer, incoming)
             while len(header := incoming.read(_NBD_REQUEST.size)) == _NBD_REQUEST.size:
                 _, _, command, cookie, offset, length = _NBD_REQUEST.unpack(header)
@@ -70,6 +85,11 @@ class Disk:
                     return
                 data = self._obey(command, offset, length, incoming)
                 peer.sendall(_NBD_REPLY.pack(_NBD_REPLY_MAGIC, 0, cookie) + data)
+
+    def hang_up(self):
+        if self._peer:
+            with suppress(OSError):
+                self._peer.shutdown(socket.SHUT_RDWR)
 
     def _greet(self, peer, incoming):
         def answer(kind, data=b""):
@@ -127,7 +147,18 @@ def recording_disk(path, size_bytes, directory, payloads=False):
                 yield disk
             finally:
                 listener.shutdown(socket.SHUT_RDWR)
+                disk.hang_up()
                 thread.join(60)
         unfinished.rename(path)
     finally:
         unfinished.unlink(missing_ok=True)
+
+
+@contextmanager
+def in_order(disk, scratch):
+    """The disk as a block device that keeps its writes in order, as a card's queue does."""
+    with attached(disk.uri, scratch) as device:
+        export = run("losetup", "--noheadings", "--output=BACK-FILE", device).stdout.strip()
+        with mounted("fusectl", scratch / "connections", "-t", "fusectl") as connections:
+            (connections / str(os.minor(os.stat(export).st_dev)) / "max_background").write_text("1")
+        yield device
