@@ -170,7 +170,9 @@ def _guest_script(recordings):
             (*program, name, f"/files/{name}", point, warm_up, count, "guest"),
         )
         job = " && ".join(shlex.join(words(command)) for command in commands)
-        lines.append(f"({job}; umount {point}; echo {_ENDED}) <>$(echo /dev/vport*p{index + 1}) >&0 2>&0 &")
+        lines.append(
+            f"({job}; umount {point}; echo {_ENDED}) <>$(echo /dev/vport*p{index + 1}) >&0 2>&0 &"
+        )
     return "\n".join((*lines, "wait\n"))
 
 

@@ -53,4 +53,6 @@ def side_by_side(jobs):
 def require_punctual(what, seconds, planned_seconds):
     """A late run would be charged too much of what is written on a timer."""
     if planned_seconds and seconds > planned_seconds * (1 + _MOST_LATE_SHARE) + 1:
-        raise RigError(f"{what} took {seconds:.0f} s, not {planned_seconds:.0f}: too busy a machine")
+        raise RigError(
+            f"{what} took {seconds:.0f} s, not {planned_seconds:.0f}: too busy a machine"
+        )

@@ -123,7 +123,9 @@ _RECORDER_SCHEMA = """
 create table states (
     id integer primary key, sensor int, time real, body text, state text, previous int, context blob
 );
-create table events (id integer primary key, sensor int, time real, body text, kind int, context blob);
+create table events (
+    id integer primary key, sensor int, time real, body text, kind int, context blob
+);
 create index states_by_sensor on states (sensor, time);
 create index states_by_time on states (time);
 create index states_by_previous on states (previous);
@@ -234,7 +236,9 @@ WORKLOADS = {
     "recorder": Workload("Recorder", _build_recorder, _record, 630, 100, pause_seconds=1),
     "trickle": _random_updates("Trickle", **_TRICKLE),
     "busy": _random_updates("Busy", 100, count=200, warm_up=100),
-    "full": _random_updates("Busy, three quarters full", 100, 1_100_000, count=200, warm_up=200, ageing=1000),
+    "full": _random_updates(
+        "Busy, three quarters full", 100, 1_100_000, count=200, warm_up=200, ageing=1000
+    ),
     "pgbench": Workload(
         "PostgreSQL under pgbench",
         _build_pgbench,
@@ -244,9 +248,16 @@ WORKLOADS = {
         pause_seconds=WRITEBACK_SECONDS,
         commits_per_step=_PGBENCH_RATE * WRITEBACK_SECONDS,
     ),
-    "noise": _random_updates("Trickle of rows that do not compress", row=_noise, realistic=False, **_TRICKLE),
+    "noise": _random_updates(
+        "Trickle of rows that do not compress", row=_noise, realistic=False, **_TRICKLE
+    ),
     "busy-noise": _random_updates(
-        "Busy with rows that do not compress", 100, row=_noise, count=200, warm_up=100, realistic=False
+        "Busy with rows that do not compress",
+        100,
+        row=_noise,
+        count=200,
+        warm_up=100,
+        realistic=False,
     ),
 }
 

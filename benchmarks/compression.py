@@ -24,8 +24,8 @@ from typing import NamedTuple
 import numpy as np
 
 from benchmarks import report
-from benchmarks.readings import reading
 from benchmarks.contenders import OURS, cpu_seconds, fresh, in_turn
+from benchmarks.readings import reading
 from ftl.core.units import BLOCK_BYTES, GIB, MIB
 from tests.rigs.client import READ, WRITE, Client, request
 from tests.rigs.disks import slow_disk

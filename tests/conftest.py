@@ -1,5 +1,8 @@
 import ctypes
 import gc
+import os
+import tempfile
+from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -34,3 +37,20 @@ def pytest_collection_finish():
 def forked_commands():
     with forking():
         yield
+
+
+@pytest.fixture(scope="session", autouse=True)
+def staging_place():
+    """Where all staging in memory lies, so that killed servers leave none behind."""
+    with (
+        tempfile.TemporaryDirectory(prefix="nbdseq-tests-", dir="/dev/shm") as place,
+        pytest.MonkeyPatch.context() as patch,
+    ):
+        os.chmod(place, 0o1777)
+        patch.setenv("NBDSEQ_STAGING", place)
+        yield Path(place)
+
+
+@pytest.fixture
+def staging_in_directory(monkeypatch):
+    monkeypatch.setenv("NBDSEQ_STAGING", "directory")

@@ -18,6 +18,7 @@ import lmdb
 from xxhash import xxh3_64_digest
 
 from wal import lmdb_guard as guard
+from wal.accounting import written_by_thread
 from wal.in_place import overwrite_in_place
 from wal.lmdb_environment import Environment
 from wal.lmdb_pages import Page, PageFile, Trail, Tree
@@ -37,15 +38,6 @@ def _key(number: int) -> bytes:
 
 def _seal(number: int, value: bytes) -> bytes:
     return value + xxh3_64_digest(value, number)
-
-
-def _written_by_thread() -> int:
-    """LMDB does not say how many pages a commit wrote, but Linux counts them, if it is built to."""
-    try:
-        with open("/proc/thread-self/io", "rb", buffering=0) as counts:
-            return int(counts.read().split()[3])
-    except OSError:
-        return 0
 
 
 def structural_faults(path: Path) -> list[str]:
@@ -116,7 +108,8 @@ class LmdbStore(Store):
     def commit(self, commit: Commit) -> None:
         with self._translated(writing=True), self._environment.writing:
             self._inspect(commit)
-            before = _written_by_thread()
+            # LMDB does not say how many pages a commit wrote.
+            before = written_by_thread()
             while True:
                 try:
                     self._write(commit)
@@ -124,7 +117,7 @@ class LmdbStore(Store):
                 except lmdb.MapFullError:
                     self._environment.grow()
             values = (value for _, value in (*commit.leaves, commit.record or (0, b"")))
-            self.written_bytes += max(_written_by_thread() - before, sum(map(len, values)))
+            self.written_bytes += max(written_by_thread() - before, sum(map(len, values)))
 
     def records(self) -> Iterator[tuple[int, bytes]]:
         def following(tree: Tree) -> tuple[int, bytes] | None:

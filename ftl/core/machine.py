@@ -1,8 +1,14 @@
-"""What nbdseq requires of the machine that it runs on."""
+"""What nbdseq requires of the machine that it runs on, and what it finds there."""
 
+import os
 import sys
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
 
 from ftl.core.errors import VolumeError
+
+_OWN_GROUPS, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
 def require_64_bits() -> None:
@@ -11,3 +17,33 @@ def require_64_bits() -> None:
         raise VolumeError(
             "a 64-bit system and a 64-bit Python are required, and this one is 32-bit"
         )
+
+
+def memory_bytes() -> int:
+    """The machine's, or what a control group allows this process."""
+    limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
+    for path in _limit_files():
+        # It reads "max" if there is no limit.
+        with suppress(OSError, ValueError):
+            limits.append(int(path.read_text()))
+    return min(limits)
+
+
+def boot_id() -> str:
+    """Empty if it is hidden."""
+    try:
+        return Path("/proc/sys/kernel/random/boot_id").read_text().strip()
+    except OSError:
+        return ""
+
+
+def _limit_files() -> Iterator[Path]:
+    """Of this process's group and all above it. A container has its own group at the top."""
+    with suppress(OSError, ValueError):
+        for line in os.fsdecode(_OWN_GROUPS.read_bytes()).splitlines():
+            _, controllers, name = line.split(":", 2)
+            for group in (own := Path(name.lstrip("/")), *own.parents):
+                if not controllers:
+                    yield from (_GROUPS / group / file for file in ("memory.max", "memory.high"))
+                elif "memory" in controllers.split(","):
+                    yield _GROUPS / "memory" / group / "memory.limit_in_bytes"

@@ -7,12 +7,22 @@ links that lead to it. Syncing the file keeps its bytes, but none of these names
 import errno
 import os
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 _MOST_LINKS = 40
 #: Some shared folders cannot sync a directory, and some read-only file systems nothing at all.
 _CANNOT_SYNC = (errno.EINVAL, errno.EOPNOTSUPP, errno.ENOSYS, errno.EROFS)
+
+
+@contextmanager
+def opened(path: Path | str, flags: int, parent: int | None = None) -> Iterator[int]:
+    """A file that this creates is for its owner alone."""
+    descriptor = os.open(path, flags, 0o600, dir_fd=parent)
+    try:
+        yield descriptor
+    finally:
+        os.close(descriptor)
 
 
 def names_on_the_way(path: Path) -> Iterator[Path]:

@@ -4,6 +4,7 @@ import ctypes
 import errno
 import fcntl
 import os
+from contextlib import suppress
 from typing import Any
 
 from ftl.core.units import MIB
@@ -12,7 +13,7 @@ from ftl.core.units import MIB
 UNSUPPORTED = (errno.EOPNOTSUPP, errno.ENOSYS, errno.EINVAL, errno.EPERM)
 NO_ROOM = (errno.ENOSPC, errno.EDQUOT)
 #: Modes of `fallocate`.
-ALLOCATE, KEEP_SIZE, PUNCH_HOLE, COLLAPSE_RANGE, ZERO_RANGE = 0, 0x01, 0x03, 0x08, 0x11
+ALLOCATE, KEEP_SIZE, PUNCH_HOLE, COLLAPSE_RANGE = 0, 0x01, 0x03, 0x08
 _START_WRITEBACK = 2
 _libc = ctypes.CDLL(None, use_errno=True)
 
@@ -36,6 +37,14 @@ def fallocate(descriptor: int, mode: int, offset: int, length: int) -> None:
 def start_writeback(descriptor: int, offset: int, length: int) -> None:
     """It waits for nothing, so it leaves any error for the next sync to report."""
     _sync_file_range(descriptor, offset, length, _START_WRITEBACK)
+
+
+def leave_access_time(descriptor: int) -> None:
+    """Or the first read after each write would go to the host's journal. Only for the owner."""
+    with suppress(OSError):
+        fcntl.fcntl(
+            descriptor, fcntl.F_SETFL, fcntl.fcntl(descriptor, fcntl.F_GETFL) | os.O_NOATIME
+        )
 
 
 def occupy_standard_descriptors() -> None:

@@ -95,6 +95,7 @@ class FileDevice(Device):
                 raise VolumeError(f"cannot lock {path}: {error.strerror}") from None
             if not (read_only or self.is_block_device):
                 self._watch.add(path)
+                descriptors.leave_access_time(self._descriptor)
             end = os.lseek(self._descriptor, 0, os.SEEK_END)
             on_failure.pop_all()
         self.size_bytes = end // BLOCK_BYTES * BLOCK_BYTES

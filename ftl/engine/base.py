@@ -42,7 +42,7 @@ class Counters:
     checkpoint_written_bytes: int = 0
     checkpoints: int = 0
     checksum_failures: int = 0
-    #: What the store has written to its file, and an estimate of the same for staging.
+    #: What the store has written to its file, and what the file `staging` has got.
     map_written_bytes: int = 0
     staging_written_bytes: int = 0
 

@@ -131,6 +131,7 @@ class Stager:
             self._sealer.grant(1)
         await persisting
         self.flushed_operation = max(self.flushed_operation, operation)
+        self._staging.note_flushed(operation)
 
     async def _zero_edges(self, edges: Iterable[tuple[int, int]], allocate: bool) -> None:
         for start, stop in edges:

@@ -1,13 +1,14 @@
 """Staging: the slots that hold blocks between a request and the device.
 
-They are in a memory-mapped file, so an acknowledged write outlives a killed server. After a power
-cut any sector of that file may be old, so each entry proves itself: a guard word covers its fields,
-and a checksum its payload.
+They are in a mapped file, so an acknowledged write outlives a killed server. After a power cut that
+file is gone, or any sector of it may be old, so each entry proves itself: a guard word covers its
+fields, and a checksum its payload.
 """
 
 import mmap
 import struct
 from array import array
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -22,7 +23,7 @@ from ftl.format.checksums import Checksums
 from ftl.format.superblock import EPOCH_SHIFT
 
 _ENTRY = struct.Struct("<QIIQQ")
-_ENTRY_TYPE = np.dtype(
+ENTRY_TYPE = np.dtype(
     [
         ("operation", "<i8"),
         ("block", "<u4"),
@@ -31,17 +32,67 @@ _ENTRY_TYPE = np.dtype(
         ("guard", "<i8"),
     ]
 )
-_SYNCED = struct.Struct("<QQ")
-_SLOTS_PER_TABLE_BLOCK = BLOCK_BYTES // _ENTRY.size
+#: The header begins with marks, each a number and its guard.
+_MARK = struct.Struct("<QQ")
+SYNCED, FLUSHED, FLOOR = slice(0, 16), slice(16, 32), slice(32, 48)
+MARKS_BYTES = FLOOR.stop
+_GROUP_SLOTS = BLOCK_BYTES // _ENTRY.size
 _BLOCK_MIX = 29
-MAX_SLOTS = 8192
+#: 32 MiB of slots, and the 4 MiB that even a short memory must spare: an erase block of a card.
+_MOST_GROUPS, _FEWEST_GROUPS = 64, 8
+#: Staging takes about this share of the machine's memory, rounded up to a power of two.
+_MEMORY_SHARE = 64
+
+
+class Parts(NamedTuple):
+    """A header block, a table block and 128 slots for each group, and the layout's notes."""
+
+    groups: int
+
+    @classmethod
+    def within(cls, size_bytes: int) -> "Parts":
+        # The notes take less than a group, so the size gives the number of groups.
+        groups = (size_bytes // BLOCK_BYTES - 1) // (1 + _GROUP_SLOTS)
+        return cls(max(0, min(_MOST_GROUPS, groups)))
+
+    @classmethod
+    def suiting(cls, volume_blocks: int, memory_bytes: int | None = None) -> "Parts":
+        groups = min(_MOST_GROUPS, volume_blocks // 2 // _GROUP_SLOTS)
+        if memory_bytes is not None:
+            share = memory_bytes // _MEMORY_SHARE // (_GROUP_SLOTS * BLOCK_BYTES)
+            groups = min(groups, max(_FEWEST_GROUPS, 1 << max(0, share - 1).bit_length()))
+        return cls(max(1, groups))
+
+    def and_smaller(self) -> "list[Parts]":
+        """What will do if there is no room for this."""
+        halves = (self.groups >> shift for shift in range(1, self.groups.bit_length()))
+        return [self, *(Parts(groups) for groups in halves if groups >= _FEWEST_GROUPS)]
+
+    @property
+    def slot_count(self) -> int:
+        return self.groups * _GROUP_SLOTS
+
+    @property
+    def payloads_at(self) -> int:
+        return (1 + self.groups) * BLOCK_BYTES
+
+    @property
+    def notes_at(self) -> int:
+        return self.slot_at(self.slot_count)
+
+    @property
+    def size_bytes(self) -> int:
+        # Full notes force a commit, which a short memory must not make more frequent.
+        groups = _MOST_GROUPS if self.groups >= _FEWEST_GROUPS else self.groups
+        return self.notes_at + 2 * groups * BLOCK_BYTES
+
+    def slot_at(self, slot: int) -> int:
+        return self.payloads_at + slot * BLOCK_BYTES
 
 
 def staging_bytes(volume_blocks: int) -> int:
-    """A header block, a table block and 128 slots for each group, and the layout's notes."""
-    groups = max(1, min(MAX_SLOTS, volume_blocks // 2) // _SLOTS_PER_TABLE_BLOCK)
-    # The notes take less than a group, so the file's size still gives the number of groups.
-    return (1 + groups * (1 + _SLOTS_PER_TABLE_BLOCK) + 2 * groups) * BLOCK_BYTES
+    """On a machine with memory to spare."""
+    return Parts.suiting(volume_blocks).size_bytes
 
 
 #: A staged write: its block, slot and checksum.
@@ -60,18 +111,25 @@ class Leftover(NamedTuple):
 
 
 class Staging:
-    def __init__(self, memory: mmap.mmap | bytearray, checksums: Checksums) -> None:
-        groups = (len(memory) // BLOCK_BYTES - 1) // (1 + _SLOTS_PER_TABLE_BLOCK)
-        self.slot_count = groups * _SLOTS_PER_TABLE_BLOCK
+    def __init__(
+        self,
+        memory: mmap.mmap | bytearray,
+        checksums: Checksums,
+        take_written: Callable[[], int] = int,
+    ) -> None:
+        parts = Parts.within(len(memory))
+        self.slot_count = parts.slot_count
+        #: Returns the bytes that keeping it has cost the host's disk since the last call.
+        self.take_written = take_written
         self.memory = memory
         self.checksums = checksums
         self._has_payloads = checksums.payloads
         self._checksum = checksums.one
         self._salt = checksums.signature_word >> 2
-        self.table = np.frombuffer(memory, _ENTRY_TYPE, self.slot_count, BLOCK_BYTES)
+        self.table = np.frombuffer(memory, ENTRY_TYPE, self.slot_count, BLOCK_BYTES)
         self._operations = self.table["operation"]
 
-        self.payloads_at = (1 + groups) * BLOCK_BYTES
+        self.payloads_at = parts.payloads_at
         client = memoryview(memory)[self.payloads_at :][: self.slot_count * BLOCK_BYTES]
         #: For the layout, which may keep here what would help to recover it.
         self.notes = memoryview(memory)[self.payloads_at + len(client) :]
@@ -81,18 +139,12 @@ class Staging:
         self.index = StagingIndex(self._operations)
 
         # A stack, so that the slots in use stay in the processor's cache.
-        self.start_over()
+        self.free = array("q", np.arange(self.slot_count)[::-1].tobytes())
         #: Slots whose blocks are not yet sorted into streams, in order of arrival.
         self.unsorted = array("q")
         #: How many more blocks may be staged before the layout is asked for room again.
         self.credits = 0
         self.last_operation = 0
-
-    def start_over(self) -> None:
-        """All client slots are free: use them from the first again."""
-        self.free = array("q", np.arange(self.slot_count)[::-1].tobytes())
-        #: How deep into the stack the slots have been used.
-        self.least_free = self.slot_count
 
     @property
     def reserved_count(self) -> int:
@@ -131,7 +183,7 @@ class Staging:
         """Stage a row of `payloads` for each block, or its only row for all of them."""
         self.credits -= len(blocks)
         slots = pop_many(self.free, len(blocks))
-        entries = np.zeros(len(blocks), _ENTRY_TYPE)
+        entries = np.zeros(len(blocks), ENTRY_TYPE)
         entries["checksum"] = 1
         if self._has_payloads:
             self.payloads[slots] = payloads
@@ -161,7 +213,6 @@ class Staging:
 
     def release(self, slots: Numbers) -> None:
         self.index.remove(slots)
-        self.least_free = min(self.least_free, len(self.free))
         self._operations[slots] = 0
         self.free.frombytes(slots.tobytes())
 
@@ -194,12 +245,15 @@ class Staging:
     @property
     def synced_sequence(self) -> int:
         """A sequence number known to be durable. An old value is still a true one."""
-        sequence, guard = _SYNCED.unpack_from(self.memory)
-        return int(sequence) if guard == sequence ^ self._salt else 0
+        return self._mark(SYNCED)
 
     @synced_sequence.setter
     def synced_sequence(self, sequence: int) -> None:
-        _SYNCED.pack_into(self.memory, 0, sequence, sequence ^ self._salt)
+        _MARK.pack_into(self.memory, SYNCED.start, sequence, sequence ^ self._salt)
+
+    def note_flushed(self, operation: int) -> None:
+        """A copy of the volume that lacks this operation has no use for the later ones."""
+        _MARK.pack_into(self.memory, FLUSHED.start, operation, operation ^ self._salt)
 
     def latest_epoch(self) -> int:
         """The last epoch in which this file is known to have been used."""
@@ -210,12 +264,14 @@ class Staging:
         """Waits for I/O. Drops everything for good: it is of another history than the data."""
         self._operations[:] = 0
         self.notes[:] = bytes(len(self.notes))
-        self.synced_sequence = 0
+        self.memory[:MARKS_BYTES] = bytes(MARKS_BYTES)
         if isinstance(self.memory, mmap.mmap):
             self.memory.flush()
 
     def leftovers(self, watermark: int, volume_blocks: int) -> list[Leftover]:
         """The valid entries newer than the watermark, in order."""
+        if watermark < self._mark(FLOOR):
+            return []
         table = self.table
         valid = self._guarded() & (table["operation"] > watermark) & (table["zeroed"] >= 0)
         valid &= np.maximum(table["zeroed"], 1) <= volume_blocks - table["block"].astype(np.int64)
@@ -235,8 +291,14 @@ class Staging:
         free = np.ones(self.slot_count, bool)
         free[[leftover.slot for leftover in leftovers]] = False
         self._operations[free & (self._operations != 0)] = 0
+        if self._mark(FLOOR):
+            self.memory[FLOOR] = bytes(_MARK.size)
         self.free = array("q", free.nonzero()[0][::-1].tobytes())
         return leftovers
+
+    def _mark(self, which: slice) -> int:
+        number, guard = _MARK.unpack_from(self.memory, which.start)
+        return int(number) if guard == number ^ self._salt else 0
 
     def _guarded(self) -> Mask:
         table = self.table

@@ -33,7 +33,6 @@ from ftl.engine.stage import Stager
 from ftl.engine.staging import Leftover, Staging
 from ftl.engine.waiting import WaitingBlocks
 from ftl.engine.write import WriteQueue
-from ftl.engine.writeback import Writeback
 from ftl.format.geometry import Geometry
 from ftl.format.superblock import EPOCH_SHIFT, Superblock, Superblocks
 from ftl.map.block_map import BlockMap
@@ -80,7 +79,6 @@ class TranslatingEngine(Engine, Recoverable):
         source = self._source(device)
         self._fetcher = fetcher = Fetcher(source, self.checksums, queue, runtime)
         self._reader = Reader(source, fetcher, queue, self.block_map, staging, runtime, counters)
-        self._writeback = Writeback(staging, health, runtime.now())
         self._recovery_seconds = 0.0
         self._running = False
         self._seen_operation = self._seen_flushed = 0
@@ -266,7 +264,7 @@ class TranslatingEngine(Engine, Recoverable):
             return
         if self.staging.last_operation != self._seen_operation:
             self._seen_operation, self._written_at = self.staging.last_operation, now
-        self.counters.staging_written_bytes += self._writeback.tick(now)
+        self.counters.staging_written_bytes += self.staging.take_written()
         if self._health.full:
             self._queue.retry()
             self._health.progress.notify()
@@ -334,11 +332,11 @@ class TranslatingEngine(Engine, Recoverable):
         self._running = False
         self._sealer.refuse("the volume is closing")
         self.committer.wind_down()
-        self._writeback.refill()
         await self._queue.try_again()
         await self._stager.flush()
         await self._stop_work()
         await self._stager.flush()
+        self.counters.staging_written_bytes += self.staging.take_written()
         try:
             await self._begin_epoch(clean=True)
             self._note_begun()

@@ -46,7 +46,7 @@ class Storage:
 
     device: Device
     store: Store
-    #: Of `staging_bytes` for the volume.
+    #: Of at most `staging_bytes` for the volume.
     staging: mmap.mmap | bytearray
     #: False for trace replay: nothing is copied or checksummed.
     payloads: bool = True
@@ -54,6 +54,8 @@ class Storage:
     streams_type: type[Streams] = Streams
     #: Called on a worker once the volume has grown.
     record_growth: Callable[[Geometry], None] = lambda geometry: None
+    #: Returns what staging has cost the host's disk since the last call.
+    staging_written: Callable[[], int] = int
 
 
 def format_volume(
@@ -161,7 +163,7 @@ def translating_engine(
             "which this release does not know; upgrade nbdseq"
         )
     checksums = (Checksums if storage.payloads else NoChecksums)(superblock.volume_id)
-    staging = Staging(storage.staging, checksums)
+    staging = Staging(storage.staging, checksums, storage.staging_written)
     common = superblocks, storage.device, storage.store, staging, runtime, options
     if superblock.geometry.layout == LOG:
         return LogEngine(*common, storage.record_growth, storage.streams_type)

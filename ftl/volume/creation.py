@@ -19,7 +19,7 @@ from ftl.devices.s3.key_file import KeyFile, refuse_for_local_data
 from ftl.devices.s3.settings import Location
 from ftl.engine.layout import Progress
 from ftl.format.superblock import UNFINISHED_FEATURE, Superblocks
-from ftl.volume import lending
+from ftl.volume import lending, staging_file
 from ftl.volume.assembly import format_volume
 from ftl.volume.create_options import CreateOptions
 from ftl.volume.directory import Manifest, VolumeDirectory
@@ -173,8 +173,9 @@ def _refuse_occupied(directory: VolumeDirectory, data_path: Path) -> None:
 
 
 def _remove_metadata(directory: VolumeDirectory, but: Path | None = None) -> None:
-    for file in directory.manifest_path, directory.staging_path, directory.cache_path:
+    for file in directory.manifest_path, directory.cache_path:
         file.unlink(missing_ok=True)
+    staging_file.remove(directory.staging_path)
     directory.remove_map(directory.map_path)
     for note in directory.pending_path, directory.unfinished_path:
         if note != but:

@@ -7,21 +7,21 @@ where the directory lives, which tells a copy, whose original is still there, fr
 import dataclasses
 import json
 import logging
-import mmap
 import os
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
+from functools import partial
 from pathlib import Path
 
 from ftl.core.errors import DamageError, VolumeError
-from ftl.core.paths import sync_descriptor, sync_directory, sync_names
+from ftl.core.paths import opened, sync_descriptor, sync_directory, sync_names
 from ftl.devices import descriptors
 from ftl.devices.s3.settings import Location
 from ftl.format.geometry import Geometry
-from ftl.volume import staging_file
 from ftl.volume.manifest import Manifest as Manifest
 from ftl.volume.owner import Owner
 from ftl.volume.places import same_file, splits, within
+from ftl.volume.staging_file import StagingFile
 
 log = logging.getLogger(__name__)
 
@@ -121,13 +121,13 @@ class VolumeDirectory:
             descriptor = os.open(self.path, os.O_RDONLY | os.O_DIRECTORY)
         except OSError as error:
             raise VolumeError(f"there is no volume at {self.path}: {error.strerror}") from None
-        with ExitStack() as opened:
-            opened.callback(os.close, descriptor)
+        with ExitStack() as held:
+            held.callback(os.close, descriptor)
             self._admit_metadata()
             try:
                 # No directory can be opened for writing, so a file in it may have to stand in.
                 if not descriptors.lock(descriptor) and os.access(self.staging_path, os.W_OK):
-                    descriptors.lock(opened.enter_context(self.staging_path.open("r+b")).fileno())
+                    descriptors.lock(held.enter_context(self.staging_path.open("r+b")).fileno())
             except BlockingIOError:
                 raise InUseError(f"the volume {self.path} is in use by another process") from None
             except OSError as error:
@@ -307,16 +307,30 @@ class VolumeDirectory:
         for file in _map_files(path):
             file.unlink(missing_ok=True)
 
+    @contextmanager
     def staging(
-        self, geometry: Geometry, *, read_only: bool
-    ) -> AbstractContextManager[mmap.mmap | bytearray]:
-        """Read-only, changes stay in this process."""
+        self, geometry: Geometry, *, read_only: bool, in_memory: bool = False, give_up: bool = False
+    ) -> Iterator[StagingFile]:
+        """`give_up` passes over what a killed server has left in memory that is out of reach."""
+        opener = partial(self._open_staging, read_only=read_only)
+        with closing(StagingFile(self.staging_path, opener, geometry.blocks)) as staging:
+            if read_only:
+                staging.open_read_only()
+            else:
+                staging.open(in_memory=in_memory, give_up=give_up)
+            yield staging
+
+    @contextmanager
+    def _open_staging(self, *, read_only: bool) -> Iterator[int]:
+        path, flags = self.staging_path, os.O_RDONLY
         if not read_only:
-            self.provide(self.staging_path)
-            self.give(self.staging_path)
-        return staging_file.mapped(
-            self.staging_path, geometry.blocks, self.admit, read_only=read_only
-        )
+            self.provide(path)
+            self.give(path)
+            # Only the name itself is created, and never what a link there leads to.
+            flags = os.O_RDWR | (0 if os.path.lexists(path) else os.O_CREAT | os.O_EXCL)
+        with opened(path, flags) as descriptor:
+            self.admit(path, descriptor)
+            yield descriptor
 
     def _sync_places(self, manifest: Manifest) -> None:
         """What the user may just have made or copied, and no flush would sync."""

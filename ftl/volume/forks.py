@@ -15,6 +15,7 @@ from pathlib import Path
 
 from ftl.core.errors import VolumeError
 from ftl.devices.s3.settings import Location
+from ftl.volume import staging_file
 from ftl.volume.directory import VolumeDirectory
 
 #: A file's device and inode.
@@ -69,6 +70,8 @@ class Claim:
             yield Path(self._data)
         with suppress(OSError, VolumeError):
             yield from directory.path.iterdir()
+            if in_memory := staging_file.memory_path(directory.staging_path):
+                yield in_memory
             data = directory.read_manifest().data
             if not Location.parse(data):
                 yield directory.data_path(data)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 from ftl.core.errors import DamageError, VolumeError
 from ftl.core.open_options import OpenOptions
-from ftl.core.runtime import Runtime
+from ftl.core.runtime import InlineRuntime, Runtime
 from ftl.devices.base import Device, closed_on_failure
 from ftl.devices.descriptors import NO_ROOM
 from ftl.devices.s3.key_file import refuse_for_local_data
@@ -18,7 +18,7 @@ from ftl.devices.watch import Watch
 from ftl.engine.translating import TranslatingEngine
 from ftl.format.geometry import Geometry, is_flash
 from ftl.format.superblock import Superblocks
-from ftl.volume import lending, staging_file
+from ftl.volume import lending
 from ftl.volume.assembly import DIRECT, Storage, open_engine
 from ftl.volume.directory import Manifest, VolumeDirectory
 from ftl.volume.rationing import RationedEngine
@@ -56,7 +56,6 @@ class OpenVolume:
         self.cache: OpenCache | None = None
         self._file: ReservingFile | None = None
         self._rationed: RationedEngine | None = None
-        self._is_flushed = False
         self.directory = directory = (
             path if isinstance(path, VolumeDirectory) else VolumeDirectory(path)
         )
@@ -93,17 +92,24 @@ class OpenVolume:
             if superblocks.damaged and not read_only:
                 log.warning("a copy of the superblock is damaged, and will be written again")
             store = resources.enter_context(closing(self._open_store(options)))
-            # Once staging is unmapped, and while the directory is still locked.
-            resources.callback(self._suit_staging)
-            memory = resources.enter_context(
-                directory.staging(manifest.geometry, read_only=read_only)
+            is_staged = not read_only and manifest.geometry.layout != DIRECT
+            self.staging = staging = resources.enter_context(
+                directory.staging(manifest.geometry, read_only=read_only, in_memory=is_staged)
             )
-            if not read_only and manifest.geometry.layout != DIRECT:
+            if is_staged:
                 watch.add(directory.map_path)
                 watch.add(directory.staging_path)
-            storage = Storage(self.device, store, memory, record_growth=self._record_growth)
+            storage = Storage(
+                self.device,
+                store,
+                staging.memory,
+                record_growth=self._record_growth,
+                staging_written=staging.take_written,
+            )
             self.engine = open_engine(superblocks, storage, runtime, options)
             resources.callback(self.engine.close)
+            if is_staged:
+                staging.engage()
             #: The engine below any cache. None with the direct layout.
             self.translating = self.engine if isinstance(self.engine, TranslatingEngine) else None
             if not checking and directory.cache_path.exists():
@@ -122,6 +128,8 @@ class OpenVolume:
                 self._remote.read_excerpts_ahead()
             elif self._remote:
                 self._remote.serve(None if read_only else s3.interval_seconds)
+            if is_staged and not isinstance(runtime, InlineRuntime):
+                staging.count_stores()
             self._resources = resources.pop_all()
 
     def close(self) -> None:
@@ -137,7 +145,6 @@ class OpenVolume:
                     self._remote.finish()
                 raise
             if not self.engine.read_only:
-                self._is_flushed = True
                 self.device.finish()
 
     def abandon(self) -> None:
@@ -156,11 +163,8 @@ class OpenVolume:
 
     def _record_growth(self, geometry: Geometry) -> None:
         self.manifest = dataclasses.replace(self.manifest, geometry=geometry)
+        self.staging.volume_blocks = geometry.blocks
         self.directory.settle(self.manifest)
-
-    def _suit_staging(self) -> None:
-        if self._is_flushed and self.manifest.geometry.size_has_grown:
-            staging_file.enlarge(self.directory.staging_path, self.manifest.geometry.blocks)
 
     def _open_store(self, options: OpenOptions) -> LmdbStore:
         path, patience = self.directory.map_path, options.stall_seconds

@@ -13,13 +13,12 @@ import pwd
 import stat
 import struct
 import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
+from ftl.core import paths
 from ftl.core.errors import VolumeError
-from ftl.core.paths import names_on_the_way
 from ftl.volume.places import same_file
 
 #: The file system has no owners, or root has no say on it, or the user is not in this namespace.
@@ -36,9 +35,9 @@ class Owner:
     group: int
 
     @classmethod
-    def of(cls, *paths: Path) -> "Owner | None":
+    def of(cls, *candidates: Path) -> "Owner | None":
         """Of the first that is not root's. None unless this process is root."""
-        for path in paths if os.geteuid() == 0 else ():
+        for path in candidates if os.geteuid() == 0 else ():
             with suppress(OSError):
                 if (status := path.lstat()).st_uid:
                     return cls(status.st_uid, status.st_gid)
@@ -73,14 +72,14 @@ class Owner:
     def make_file(self, path: Path, directory: Path, *, named: bool) -> None:
         """An empty one, unless the name is taken. Only in the volume's `directory` or another of
         the owner's, unless the path is `named` by root and the owner had no say in it."""
-        with _opened(path.parent, os.O_PATH | os.O_DIRECTORY) as parent:
+        with paths.opened(path.parent, os.O_PATH | os.O_DIRECTORY) as parent:
             if os.path.lexists(path):
                 return
             status = os.fstat(parent)
             is_theirs = status.st_uid == self.user or os.path.samestat(status, directory.stat())
             if not (is_theirs or (named and not _is_steered(path, directory))):
                 raise self._refusal(path, "it would be made in someone else's directory")
-            with suppress(OSError), _opened(".", os.O_TMPFILE | os.O_WRONLY, parent) as file:
+            with suppress(OSError), paths.opened(".", os.O_TMPFILE | os.O_WRONLY, parent) as file:
                 self._take(file)
                 os.link(f"/proc/self/fd/{file}", path.name, dst_dir_fd=parent)
                 return
@@ -88,7 +87,7 @@ class Owner:
             temporary = f".{path.name}.new"
             with suppress(FileNotFoundError):
                 os.unlink(temporary, dir_fd=parent)
-            with _opened(temporary, os.O_CREAT | os.O_EXCL | os.O_WRONLY, parent) as file:
+            with paths.opened(temporary, os.O_CREAT | os.O_EXCL | os.O_WRONLY, parent) as file:
                 self._take(file)
             os.rename(temporary, path.name, src_dir_fd=parent, dst_dir_fd=parent)
 
@@ -98,7 +97,7 @@ class Owner:
             self.make_directory(path.parent)
         temporary = tempfile.mkdtemp(prefix=".nbdseq-", dir=path.parent)
         try:
-            with _opened(temporary, os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW) as directory:
+            with paths.opened(temporary, os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW) as directory:
                 # Whoever may write to the parent could have put another in its place.
                 if not os.listdir(directory):
                     self._take(directory)
@@ -109,7 +108,7 @@ class Owner:
 
     def give(self, path: Path) -> None:
         """A file or socket of root's, unless it has another name, which could be anywhere."""
-        with suppress(FileNotFoundError), _opened(path, os.O_PATH | os.O_NOFOLLOW) as file:
+        with suppress(FileNotFoundError), paths.opened(path, os.O_PATH | os.O_NOFOLLOW) as file:
             status = os.fstat(file)
             plain = stat.S_ISREG(status.st_mode) or stat.S_ISSOCK(status.st_mode)
             if plain and status.st_nlink == 1 and status.st_uid == 0:
@@ -189,19 +188,10 @@ def _is_diverted(path: Path, directory: Path, status: os.stat_result) -> bool:
 def _is_steered(path: Path, directory: Path) -> bool:
     """Whether the way has a link that a user may have put there. Root itself has named the
     volume's directory, so links on the way to that do not count."""
-    named = set(names_on_the_way(directory))
-    for name in set(names_on_the_way(path)) - named:
+    named = set(paths.names_on_the_way(directory))
+    for name in set(paths.names_on_the_way(path)) - named:
         if os.path.islink(name) and (
             name.lstat().st_uid or name.parent.stat().st_uid or same_file(name.parent, directory)
         ):
             return True
     return False
-
-
-@contextmanager
-def _opened(path: Path | str, flags: int, parent: int | None = None) -> Iterator[int]:
-    descriptor = os.open(path, flags, 0o600, dir_fd=parent)
-    try:
-        yield descriptor
-    finally:
-        os.close(descriptor)

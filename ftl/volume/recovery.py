@@ -214,9 +214,13 @@ def _rebuild(
 
         def accept() -> None:
             request.on_accept()
+            staged.engage()
             unless_accepted.pop_all()
 
-        memory = resources.enter_context(directory.staging(geometry, read_only=False))
+        staged = resources.enter_context(
+            directory.staging(geometry, read_only=False, give_up=request.force)
+        )
+        memory = staged.memory
         with _old_store(directory) as old, closing(LmdbStore(new_map, create=True)) as store:
             storage = Storage(device, store, memory)
             outcome = rebuild_store(

@@ -13,6 +13,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from ftl.core.errors import VolumeError
+from ftl.volume import tmpfs
 from ftl.volume.directory import VolumeDirectory
 from ftl.volume.owner import Owner
 from nbdseq.cli.endpoints import Endpoints
@@ -33,6 +34,7 @@ def opening(arguments: argparse.Namespace, endpoints: Endpoints, *, wanted: bool
     storage = _storage(directory)
     installation = {*filter(os.path.isdir, sys.path), str(Path(__file__).parents[2])}
     opened = {name: os.open(name, os.O_PATH) for name in {str(path), *installation}}
+    tmpfs.provide(owner.user)
     _act_as(owner)
     ways = _ways_around(opened)
     arguments.volume = Path(ways.get(str(path), path))

@@ -15,6 +15,8 @@ import re
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
+from ftl.volume import tmpfs
+
 _OVERWRITING = ("--force", "--give-up", "--cache-overwrite")
 _SWITCH = dict.fromkeys(("1", "true", "yes", "on"), True)
 _SWITCH |= dict.fromkeys(("0", "false", "no", "off"), False)
@@ -47,7 +49,7 @@ def offered(actions: list[argparse.Action]) -> dict[argparse.Action, str]:
 def misspelt(build_parser: Callable[[], argparse.ArgumentParser]) -> Iterator[str]:
     """Only near misses: Docker and Kubernetes set variables that begin with a service's name."""
     ours = {found for found in os.environ if found.upper().lstrip("\ufeff").startswith("NBDSEQ")}
-    known = set(_variables(build_parser())) if ours else set()
+    known = {tmpfs.VARIABLE, *_variables(build_parser())} if ours else set()
     for found in sorted(ours - known):
         for meant in difflib.get_close_matches(found.upper(), known, 1, 0.9):
             yield f"{found} is ignored; did you mean {meant}?"

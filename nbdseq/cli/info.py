@@ -7,6 +7,7 @@ import sys
 
 from ftl.volume.directory import VolumeDirectory
 from ftl.volume.outlook import shortfall
+from ftl.volume.wear import advice
 from nbdseq.cli import arguments as types
 from nbdseq.monitor import channel, resting
 from nbdseq.monitor.facts import Facts, trouble
@@ -37,6 +38,9 @@ def run(arguments: argparse.Namespace) -> int:
     lines += [f"WARNING: {reason}" for reason in (trouble(facts), lack) if reason]
     for title, rows in panels(facts):
         lines += ["", title, *(f"  {label:19} {text}" for label, text in rows)]
+    server = facts["server"]
+    if tips := [*advice(directory, written_to=bool(server and not server["read_only"]))]:
+        lines += ["", "To spare a card", *(f"  {tip}" for tip in tips)]
     print("\n".join(map(types.printable, lines)))
     return 0
 

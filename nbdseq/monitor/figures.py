@@ -51,7 +51,7 @@ TOTALS = (
     counter("checkpoint_written_bytes", "Bytes of map leaves written by checkpoints"),
     counter("checkpoints", "Finished checkpoints of the map"),
     counter("map_written_bytes", "Bytes written to the map's file"),
-    counter("staging_written_bytes", "Bytes of staging that the kernel wrote back, by estimate"),
+    counter("staging_written_bytes", "Bytes written to the staging file in the volume directory"),
     counter("checksum_failures", "Blocks that failed their checksum"),
 )
 

@@ -69,7 +69,7 @@ def _written(facts: Facts) -> Rows:
     ]
     if facts.get("map_written_bytes"):
         rows.append(("To the map", format_size(facts["map_written_bytes"])))
-        rows.append(("To staging", f"about {format_size(facts['staging_written_bytes'])}"))
+        rows.append(("To staging", format_size(facts["staging_written_bytes"])))
         rows.append(("To the host in all", format_size(facts["host_written_bytes"])))
     if facts["device_writes"]:
         mean_bytes = facts["device_written_bytes"] / facts["device_writes"]

@@ -1,11 +1,9 @@
 """Refusing a fill that cannot fit in memory, before the kernel has to kill it."""
 
-import os
 import resource
-from contextlib import suppress
-from pathlib import Path
 
 from ftl.core.errors import VolumeError
+from ftl.core.machine import memory_bytes
 from ftl.core.units import BLOCK_BYTES, format_size
 from ftl.volume.create_options import CreateOptions
 
@@ -27,10 +25,7 @@ def check_fill(settings: CreateOptions, remedy: str) -> None:
 
 
 def _limit_bytes() -> int:
-    limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
+    limits = [memory_bytes()]
     if (address_bytes := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
         limits.append(address_bytes)
-    # A container's limit, which reads "max" if it has none.
-    with suppress(OSError, ValueError):
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
     return min(limits)

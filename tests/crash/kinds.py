@@ -32,7 +32,7 @@ class Cut:
     #: The disks that lose power, and those that come back blank.
     unpowered: tuple = ()
     blank: tuple = ()
-    #: "kept", "stale" or "lost".
+    #: "kept", "lent" to a copy of the directory, "stale" or "lost".
     staging: str = "kept"
     #: The map must be rebuilt, without force. The old one is lost unless `keeps_map`.
     rebuilds: bool = False
@@ -45,6 +45,7 @@ class Cut:
 
 KILL = Cut("kill", keeps_unflushed=True)
 POWER = Cut("power cut", unpowered=EVERY_DISK, staging="stale")
+KILL_AND_COPY = Cut("kill, then copy", keeps_unflushed=True, staging="lent")
 MAP_LOST = Cut("map lost", keeps_unflushed=True, rebuilds=True)
 KILL_AND_RECOVER = Cut("kill, then recover", keeps_unflushed=True, rebuilds=True, keeps_map=True)
 POWER_AND_RECOVER = Cut(

@@ -82,7 +82,8 @@ class Machine:
         if cut.staging == "stale":
             twin.staging = staging.stale(random)
         else:
-            twin.staging = staging.lost() if cut.staging == "lost" else staging.copy()
+            ways = {"kept": staging.copy, "lent": staging.lent, "lost": staging.lost}
+            twin.staging = ways[cut.staging]()
         twin.oracle, twin.promises = self.oracle.copy(), self.promises.copy()
         if not cut.keeps_unflushed:
             twin.oracle.forgive_unflushed()
@@ -92,6 +93,7 @@ class Machine:
         """As `nbdseq recover` does it: the new map counts only once it is whole."""
         device, store = self._device(False), AtomicStore()
         store.observe = self._pass
+        self.staging.bring_home()
         storage, superblocks = Storage(device, store, self.staging.memory), Superblocks.read(device)
         request = Request(force, **more)
         self.engine, self.must_rebuild = None, True
@@ -122,7 +124,10 @@ class Machine:
             options = {}
         device = self._device(read_only)
         self.store.observe = self._pass
-        memory = bytearray(self.staging.memory) if read_only else self.staging.memory
+        in_memory = not read_only and bool((self.volume_id[0] + len(self.history)) % 3)
+        if not (read_only or in_memory):
+            self.staging.bring_home()
+        memory = bytearray(self.staging.memory) if read_only or in_memory else self.staging.memory
         self.runtime = ShuffledRuntime(self.random.random(), self.clock)
         self.engine = open_engine(
             Superblocks.read(device),
@@ -130,6 +135,8 @@ class Machine:
             self.runtime,
             OpenOptions(read_only=read_only, **options | chosen),
         )
+        if in_memory:
+            self.staging.move_to(memory)
         if self.engine.size_bytes < self._size_bytes:
             raise BrokenPromiseError("the volume has shrunk")
         self.engine = self.kind.stack.wrap(self.engine, self.disks)
@@ -156,6 +163,7 @@ class Machine:
         finish = self.oracle.begin_flush()
         self.wait(self.engine.stop())
         finish()
+        self.staging.bring_home()
         self.history = (*self.history, "clean stop")
 
     def idle(self, seconds):

@@ -7,6 +7,8 @@ an error. A sync covers the writes made before it; the runtime lets others follo
 import numpy as np
 
 from ftl.core.buffers import block_views
+from ftl.engine.staging import MARKS_BYTES
+from ftl.engine.staging_image import Image
 from tests.ftl.harness import BLOCK, ZEROES, MemoryDevice
 from wal.store import Commit, MemoryStore
 
@@ -183,20 +185,44 @@ class AtomicStore(MemoryStore):
 
 
 class StagingFile:
-    """Never synced, so a power cut leaves each sector as it was at any moment since the last."""
+    """Never synced, so a power cut leaves each sector as it was at any moment since the last.
 
-    def __init__(self, memory, moments=None):
-        self.memory = memory
+    While staging is in memory, a kill keeps that, and a power cut leaves only what was `saved`.
+    """
+
+    def __init__(self, memory, moments=None, saved=None):
+        self.memory, self._saved = memory, saved
         self._moments = [bytes(memory)] if moments is None else moments
 
     def remember(self, random):
         """The kernel might have written the file back now."""
         if len(self._moments) == _REMEMBERED_MOMENTS:
             del self._moments[random.randrange(_REMEMBERED_MOMENTS)]
-        self._moments.append(bytes(self.memory))
+        self._moments.append(self._saved or bytes(self.memory))
+
+    def move_to(self, memory):
+        """An opening has succeeded on this copy. The file gets only its marks."""
+        self._saved = bytes(memory[:MARKS_BYTES] + (self._saved or self.memory)[MARKS_BYTES:])
+        self.memory = memory
+
+    def bring_home(self):
+        self._saved = None
 
     def copy(self):
-        return StagingFile(bytearray(self.memory), self._moments.copy())
+        return StagingFile(bytearray(self.memory), self._moments.copy(), self._saved)
+
+    def lent(self):
+        """As a copy of the directory gets it."""
+        if not self._saved:
+            return self.copy()
+        ours, saved = (
+            Image.read(lambda at, length, whole=whole: bytes(whole[at : at + length]), len(whole))
+            for whole in (self.memory, self._saved)
+        )
+        image, memory = ours.lent_to(saved), bytearray(len(self.memory))
+        for offset, piece in ((0, image.marks), *image.pieces()):
+            memory[offset : offset + len(piece)] = piece
+        return StagingFile(memory)
 
     def lost(self):
         return StagingFile(bytearray(len(self.memory)))
@@ -204,7 +230,7 @@ class StagingFile:
     def stale(self, random):
         if random.random() < 0.1:
             return self.lost()
-        moments = [*self._moments, self.memory]
+        moments = [*self._moments, self._saved or self.memory]
         memory = bytearray(random.choice(moments))
         # Entries count only beside their whole payloads, so most of the mixing is among entries.
         table_sectors = (2 + len(memory) // BLOCK // 129) * BLOCK // SECTOR

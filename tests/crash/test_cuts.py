@@ -5,12 +5,13 @@ import os
 import subprocess
 import sys
 from collections import Counter
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 
-from tests.crash.kinds import KINDS
+from tests.crash.kinds import KILL_AND_COPY, KINDS
 from tests.crash.simulator import Run
 from tests.crash.soak import plan
 
@@ -58,6 +59,12 @@ def test_promises_hold_with_every_feature_in_one_run(name, cuts):
     wanted += ["with frames", "damaged hole map", "forced", "after damage", "during rebuild"]
     tallies = (Run(name, seed, cuts).play() for seed in (1, 2, 4, 5, 7))
     assert any(all(tally[what] for what in wanted) for tally in tallies)
+
+
+@pytest.mark.parametrize("name", ["log-least", "partition", "nameless"])
+def test_a_copy_of_a_killed_volume_has_every_acknowledged_write(name, monkeypatch):
+    monkeypatch.setitem(KINDS, name, replace(KINDS[name], cuts=(KILL_AND_COPY,)))
+    assert Run(name, 1, 40, quick=True).play()[KILL_AND_COPY.name] == 40
 
 
 @pytest.mark.slow

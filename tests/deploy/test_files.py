@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 import yaml
 
+from ftl.volume.tmpfs import VARIABLE
 from nbdseq.cli import build_parser, listening
 from tests.rigs.commands import run
 from tests.rigs.needs import need_programs
@@ -43,7 +44,7 @@ def test_every_variable_named_in_deploy_or_docs_is_an_option():
     options = re.findall(
         r"--([a-z][\w-]+)", run(sys.executable, "-m", "nbdseq", "serve", "-h").stdout
     )
-    known = {"NBDSEQ_" + option.upper().replace("-", "_") for option in options}
+    known = {"NBDSEQ_" + option.upper().replace("-", "_") for option in options} | {VARIABLE}
     files = [*(ROOT / "deploy").rglob("*"), *(ROOT / "docs").rglob("*.md")]
     text = "".join(file.read_text() for file in files if file.is_file())
     assert {"NBDSEQ_SOCKET"} < set(re.findall(r"\bNBDSEQ_\w+", text)) <= known

@@ -8,6 +8,7 @@ from random import Random
 import pytest
 
 from ftl.core.errors import DamageError
+from ftl.volume.staging_file import memory_path
 from nbdseq import Volume
 from nbdseq.cli import main
 from tests.ftl.harness import BLOCK
@@ -65,6 +66,9 @@ class Files:
         with Volume.open(self.directory) as volume:
             yield volume
             contents = self.contents()
+            memory = memory_path(self.directory / "staging")
+            staged = memory.read_bytes()
+        memory.write_bytes(staged)
         self.restore(contents)
 
     def restore(self, contents, under=None):

@@ -40,13 +40,10 @@ def test_check_names_exactly_the_damaged_ranges(files):
 
 
 def test_check_leaves_a_killed_volume_as_it_is(files):
-    with Volume.open(files.directory) as volume:
+    with files.killed() as volume:
         files.write(volume, 3, 40)
         volume.flush()
         files.write(volume, 9, 2)
-        killed = files.contents()
-    for path, contents in killed.items():
-        path.write_bytes(contents)
     assert files.check()[0] == SOUND
     files.assert_whole()
 
@@ -84,7 +81,7 @@ def test_a_damaged_directory_is_refused_until_recovered(files, name, harm):
 
 
 @pytest.mark.parametrize("harm", HARMS)
-def test_damaged_staging_costs_nothing_that_was_flushed(files, harm):
+def test_damaged_staging_costs_nothing_that_was_flushed(files, staging_in_directory, harm):
     with Volume.open(files.directory) as volume:
         files.write(volume, 3, 40)
         volume.flush()
@@ -119,7 +116,7 @@ def test_data_older_than_its_directory_is_refused_until_recovered(files):
     assert f"reverted: offset 0, length {200 * BLOCK}\n" in text
 
 
-def test_staging_that_is_newer_than_the_recovered_data_is_dropped(files):
+def test_staging_that_is_newer_than_the_recovered_data_is_dropped(files, staging_in_directory):
     data, model = files.data.read_bytes(), files.model.copy()
     for _ in range(3):
         with Volume.open(files.directory) as volume:

@@ -101,6 +101,17 @@ def test_a_released_volume_opens(release, kind, ending, tmp_path):
 
 
 @of_releases(FIRST)
+def test_what_a_killed_server_left_in_memory_does_not_undo_a_releases_writes(release, tmp_path):
+    path, options = tmp_path / "volume", ("--size", "1M", "--compression", "off")
+    for code, block in (TODAY, b"t" * BLOCK_BYTES), (release, b"r" * BLOCK_BYTES):
+        with code.server(path, *options * (code is TODAY)) as server, server.connect() as client:
+            client.write(0, block)
+            server.kill()
+    with Volume.open(path) as volume:
+        assert volume.read(0, BLOCK_BYTES) == block
+
+
+@of_releases(FIRST)
 def test_a_release_runs_its_own_code_or_none(release, tmp_path):
     script = tmp_path / "origins.py"
     script.write_text(

@@ -1,9 +1,8 @@
 """What a volume does for the card that holds its directory and its data."""
 
-import errno
 import json
 import os
-import shutil
+import time
 from contextlib import closing
 
 import pytest
@@ -11,19 +10,20 @@ import pytest
 from ftl.core.open_options import OpenOptions
 from ftl.core.runtime import InlineRuntime
 from ftl.core.units import GIB, MIB
-from ftl.devices import droppable, medium
-from ftl.devices.descriptors import ALLOCATE, PUNCH_HOLE, ZERO_RANGE, fallocate
+from ftl.devices import medium
 from ftl.devices.preallocation import extents
 from ftl.volume.checking import check_volume
 from ftl.volume.create_options import CreateOptions
 from ftl.volume.opening import OpenVolume
 from tests.ftl.harness import BLOCK, Clock, Harness
 from tests.nbdseq.cli.running import command, refusal, succeeds
+from tests.rigs.commands import run, wait_until
 from tests.rigs.disks import loop_device, small_disk, sparse_file
 from tests.rigs.needs import need_programs, need_root
 from tests.rigs.server import Server
 
 ALIGNED = ("--size", "128M", "--erase-block", "1M")
+SMALL = ("--size", "4M")
 
 
 class Served:
@@ -54,11 +54,6 @@ def ext4(tmp_path):
 
 def facts(path):
     return json.loads(succeeds("info", path, "--json"))
-
-
-def has_all_its_space(served):
-    staging = (served.path / "staging").stat()
-    return staging.st_blocks * 512 >= staging.st_size
 
 
 def written_to_disk(point):
@@ -181,86 +176,60 @@ def test_a_trickle_of_flushes_makes_no_commit_and_an_idle_volume_writes_nothing(
 def test_a_burst_leaves_nothing_of_staging_to_write_back(ext4):
     succeeds("create", ext4 / "volume", *ALIGNED)
     with closing(Served(ext4 / "volume")) as served:
+        served.write(0, 8 * MIB)
+        served.flush()
+        before = written_to_disk(ext4)
         os.sync()
-        for _ in range(2):
-            served.write(0, 8 * MIB)
-            served.flush()
-            before = written_to_disk(ext4)
-            served.idle(2)
-            served.write(0, BLOCK)
+        assert written_to_disk(ext4) - before < MIB // 4
+        served.idle(60)
+        # The link to the memory, and no more.
+        assert served.engine.counters.staging_written_bytes == BLOCK
+
+
+def test_staging_on_the_disk_is_counted_as_the_disk_gets_it(ext4, staging_in_directory):
+    succeeds("create", path := ext4 / "volume", *ALIGNED)
+    with Server(path) as server, server.connect() as client:
+        assert "Staging is on the disk" in succeeds("info", path)
+        os.sync()
+        before = facts(path)["host_written_bytes"], written_to_disk(ext4)
+        for _ in range(3):
+            client.write(0, os.urandom(2 * MIB))
+            client.flush()
             os.sync()
-            assert written_to_disk(ext4) - before < MIB
-            assert has_all_its_space(served)
-        served.idle(30)
-        assert 0 < served.engine.counters.staging_written_bytes < MIB
+        wait_until(lambda: facts(path)["staging_written_bytes"] >= 6 * MIB, "the count")
+        counted = facts(path)["host_written_bytes"] - before[0]
+        assert counted == pytest.approx(written_to_disk(ext4) - before[1], rel=0.1)
 
 
-class Kernel:
-    """Drops dirty pages in one mode of `fallocate` and writes them in the other."""
+def test_with_the_option_that_info_advises_the_disk_gets_nothing_but_the_log(ext4):
+    def other_bytes():
+        before = written_to_disk(ext4) - counters.device_written_bytes
+        for block in range(3):
+            # Past the resolution of a file's time.
+            time.sleep(0.02)
+            served.write(block * BLOCK, BLOCK)
+            served.flush()
+            # Has the journal committed, as it is every few seconds.
+            run("sync", ext4)
+        return written_to_disk(ext4) - counters.device_written_bytes - before
 
-    def __init__(self, monkeypatch, dropping):
-        self.dropping, self.cancelled_bytes, self.written_bytes = dropping, 0, 0
-        self.allocation_error, self.freed_bytes = None, 0
-        monkeypatch.setattr(droppable, "fallocate", self.fallocate)
-        monkeypatch.setattr(droppable, "_cancelled_bytes", lambda: self.cancelled_bytes)
-
-    def fallocate(self, descriptor, mode, offset, length):
-        if mode == ALLOCATE and self.allocation_error:
-            raise OSError(self.allocation_error, os.strerror(self.allocation_error))
-        fallocate(descriptor, mode, offset, length)
-        self.cancelled_bytes += length * (mode == self.dropping)
-        self.written_bytes += length * (mode not in (self.dropping, ALLOCATE))
-        self.freed_bytes += length * (mode == PUNCH_HOLE)
-
-
-def burst(path):
-    succeeds("create", path, *ALIGNED)
-    served = Served(path)
-    served.write(0, 8 * MIB)
-    served.flush()
-    return closing(served)
+    succeeds("create", path := ext4 / "volume", *ALIGNED)
+    with closing(Served(path)) as served:
+        counters = served.engine.counters
+        os.sync()
+        assert other_bytes() > 0
+        assert f"Mount {ext4} with the option lazytime" in succeeds("info", path)
+        run("mount", "-o", "remount,lazytime", ext4)
+        os.sync()
+        assert other_bytes() == 0
+        assert "To spare a card" not in succeeds("info", path)
 
 
-@pytest.mark.parametrize("dropping", [ZERO_RANGE, PUNCH_HOLE, None])
-def test_staging_is_cleared_only_in_a_way_that_does_not_write_it(ext4, monkeypatch, dropping):
-    kernel = Kernel(monkeypatch, dropping)
-    with burst(ext4 / "volume") as served:
-        served.idle(5)
-        assert (kernel.cancelled_bytes > 7 * MIB) == (dropping is not None)
-        assert kernel.written_bytes < MIB and has_all_its_space(served)
-
-
-def test_staging_keeps_its_space_on_a_disk_that_is_nearly_full(ext4, monkeypatch):
-    kernel = Kernel(monkeypatch, PUNCH_HOLE)
-    with burst(ext4 / "volume") as served, (ext4 / "filler").open("wb") as filler:
-        os.posix_fallocate(filler.fileno(), 0, shutil.disk_usage(ext4).free - 8 * MIB)
-        served.idle(5)
-        assert kernel.freed_bytes == 0 and has_all_its_space(served)
-
-
-def test_writes_are_refused_until_staging_has_its_space_back(ext4, monkeypatch):
-    kernel = Kernel(monkeypatch, PUNCH_HOLE)
-    with burst(ext4 / "volume") as served:
-        kernel.allocation_error = errno.ENOSPC
-        served.idle(5)
-        assert not has_all_its_space(served)
-        assert not served.engine.try_write(0, memoryview(bytes(BLOCK)))
-        with pytest.raises(OSError, match="no space left for staging"):
-            served.write(0, MIB)
-        kernel.allocation_error = None
-        served.idle(1)
-        served.write(0, MIB)
-        assert has_all_its_space(served)
-    assert check_volume(ext4 / "volume").sound
-
-
-def test_a_disk_that_fails_to_allocate_staging_stops_writes(ext4, monkeypatch):
-    kernel = Kernel(monkeypatch, PUNCH_HOLE)
-    with pytest.raises(OSError, match="allocating staging failed"), burst(ext4 / "v") as served:
-        kernel.allocation_error = errno.EIO
-        served.idle(5)
-        served.write(0, MIB)
-    assert check_volume(ext4 / "v").sound
+def test_reading_leaves_the_data_files_access_time_alone(ext4):
+    succeeds("create", ext4 / "volume", *SMALL)
+    os.utime(data := ext4 / "volume/data", (0, 0))
+    Served(ext4 / "volume").close()
+    assert data.stat().st_atime == 0
 
 
 @pytest.mark.parametrize(("trimmed_mib", "most_mib"), [(128, 24), (64, 116), (0, 163)])

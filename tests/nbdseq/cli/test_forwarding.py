@@ -14,6 +14,7 @@ def forwarded(line, *, first):
     command, variables = server_command(arguments, Path("/v"), Path("/run/s"), first=first)
     assert command[3:5] == ["serve", "/v"]
     build_parser().parse_args(command[3:])
+    assert variables.pop("NBDSEQ_STAGING")
     return command[5:], {name: text for name, text in variables.items() if "NBDSEQ_" in name}
 
 

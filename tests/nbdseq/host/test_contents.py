@@ -20,10 +20,13 @@ def test_a_volume_is_blank_only_until_its_first_write(tmp_path):
     path, size_bytes = tmp_path / "volume", 9 << 30
     Volume.create(path, size_bytes).close()
     assert blank(path)
+    volume = OpenVolume(path, runtime := InlineRuntime(), OpenOptions())
+    runtime.wait(volume.engine.write(size_bytes - 1, b"x"))
+    # As a kill leaves it: the write is only in staging, and no counter has been saved.
+    volume.abandon()
+    run("cp", "-a", "--sparse=always", path, tmp_path / "killed")
     with Volume.open(path) as volume:
-        volume.write(size_bytes - 1, b"x")
-        # As a kill leaves it: the write is only in staging, and no counter has been saved.
-        run("cp", "-a", "--sparse=always", path, tmp_path / "killed")
+        volume.write(0, b"x")
         volume.trim(0, size_bytes)
     assert not blank(path)
     shutil.rmtree(path)

@@ -14,6 +14,7 @@ from ftl.core.units import MIB
 from ftl.volume.directory import VolumeDirectory
 from ftl.volume.opening import OpenVolume
 from ftl.volume.snapshots import snapshots_of
+from ftl.volume.staging_file import memory_path
 from nbdseq import Volume
 from nbdseq.host.custody import BrokenError, Custody
 from nbdseq.host.line import Report, take_stamp
@@ -85,6 +86,10 @@ def lose_staging(volume, copy):
     (volume / "staging").unlink()
 
 
+def lose_memory(volume, copy):
+    memory_path(volume / "staging").unlink()
+
+
 def roll_back(volume, copy):
     with closing(OpenVolume(volume, InlineRuntime(), OpenOptions())) as opened:
         runtime, snapshots = opened.engine.runtime, snapshots_of(opened.engine)
@@ -92,7 +97,9 @@ def roll_back(volume, copy):
             runtime.wait(runtime.spawn(work("a")))
 
 
-@pytest.mark.parametrize("meddle", [open_and_close, roll_back, restore_in_place, lose_staging])
+@pytest.mark.parametrize(
+    "meddle", [open_and_close, roll_back, restore_in_place, lose_staging, lose_memory]
+)
 def test_a_volume_that_was_changed_between_servers_is_refused(volume, tmp_path, meddle):
     with kept(volume) as servers:
         process = start(servers, volume)
