@@ -27,9 +27,11 @@ HOST_PROGRAMS = (*guest.HOST_PROGRAMS, *guest.GUEST_PROGRAMS, "modinfo", "system
 CHECKOUT = Path(__file__).parents[2]
 
 _PYTHON = f"python{sysconfig.get_python_version()}"
-_SHARED = dict(
-    zip(kernels.SHARES, ("/usr", sys.base_prefix, sysconfig.get_path("purelib")), strict=True)
-)
+#: Debian's own build is optimised, and one that a user has compiled seldom is.
+_PREFIX = "/usr" if Path("/usr/bin", _PYTHON).exists() else sys.base_prefix
+_SHARED = dict(zip(kernels.SHARES, ("/usr", _PREFIX, sysconfig.get_path("purelib")), strict=True))
+#: On the host's clock, for a guest that hangs. A script's own limit is on the guest's.
+_SILENCE_SECONDS = 900
 _AGENT = """
 import glob, json, subprocess, tempfile
 with open(glob.glob("/dev/vport*")[0], "r+b", buffering=0) as port:
@@ -61,10 +63,11 @@ _FILES = {
         "Environment=PATH=/opt/nbdseq/bin:/usr/sbin:/usr/bin\n"
         "ExecStart=/opt/nbdseq/bin/python -S /opt/agent.py\n"
     ),
-    "opt/nbdseq/pyvenv.cfg": "home = /opt/python/bin\n",
+    "opt/nbdseq/pyvenv.cfg": "home = /opt/python/bin\ninclude-system-site-packages = false\n",
     f"opt/nbdseq/lib/{_PYTHON}/site-packages/site.pth": "/opt/site\n",
+    # Not by the function's name, which differs between releases.
     "opt/nbdseq/bin/nbdseq": (
-        "#!/opt/nbdseq/bin/python\nimport sys, nbdseq.cli\nsys.exit(nbdseq.cli.main())\n"
+        "#!/opt/nbdseq/bin/python\nimport runpy\nrunpy.run_module('nbdseq', run_name='__main__')\n"
     ),
 }
 _LINKS = {
@@ -89,10 +92,17 @@ _MASKED = (
     *("systemd-update-done.service", "systemd-update-utmp-runlevel.service"),
     *("modprobe@drm.service", "modprobe@efi_pstore.service", "modprobe@configfs.service"),
     *("modprobe@dm_mod.service", "modprobe@fuse.service", "modprobe@loop.service"),
+    *("sys-fs-fuse-connections.mount", "sys-kernel-config.mount", "kmod-static-nodes.service"),
 )
 
 
-def _make_disk(root, image, extra):
+def _install(tree, site):
+    for package in ("nbdseq", "ftl", "wal"):
+        shutil.copytree(tree / package, site / package)
+    compileall.compile_dir(site, quiet=1)
+
+
+def _make_disk(root, image, extra, others):
     for name, text in _FILES.items():
         (root / name).parent.mkdir(parents=True, exist_ok=True)
         (root / name).write_text(text)
@@ -108,28 +118,31 @@ def _make_disk(root, image, extra):
     shutil.copytree(extra, root / "opt/extra", symlinks=True)
     # Ahead of Debian's library of the same name.
     (libraries := root / "opt/extra/lib/x86_64-linux-gnu").mkdir(exist_ok=True)
-    for library in Path(sys.base_prefix, "lib").glob("libpython*.so.*"):
+    for library in Path(_PREFIX, "lib").glob("libpython*.so.*"):
         (libraries / library.name).symlink_to(f"/opt/python/lib/{library.name}")
     shutil.copy("/etc/mke2fs.conf", root / "etc")
-    shutil.copytree(CHECKOUT / "deploy", root / "root/deploy")
     shutil.copy(CHECKOUT / "tests/rigs/churn.py", root / "root")
-    site = root / f"opt/nbdseq/lib/{_PYTHON}/site-packages"
-    for package in ("nbdseq", "ftl", "wal"):
-        shutil.copytree(CHECKOUT / package, site / package)
-    compileall.compile_dir(site, quiet=1)
+    shutil.copytree(CHECKOUT / "deploy", root / "root/deploy")
+    _install(CHECKOUT, root / f"opt/nbdseq/lib/{_PYTHON}/site-packages")
+    for name, tree in others.items():
+        shutil.copytree(tree / "deploy", root / "root" / name / "deploy")
+        _install(tree, root / "root" / name)
     run("mkfs.ext4", "-q", "-Elazy_itable_init=0", "-d", root, image, "6G")
 
 
 class Debian:
     """Runs inside a `with` block."""
 
-    def __init__(self, directory, kernel="6.12", memory_mib=1536):
+    def __init__(self, directory, kernel="6.12", memory_mib=1536, others=None):
+        """Each source tree in `others` is put in /root, under its name."""
         self._directory, self._kernel, self._memory_mib = directory, kernel, memory_mib
+        self._others = others or {}
         self._process = None
 
     def __enter__(self):
         self._files = kernels.boot_files(self._kernel)
-        _make_disk(self._directory / "root", self._directory / "disk", self._files / "extra")
+        root, disk = self._directory / "root", self._directory / "disk"
+        _make_disk(root, disk, self._files / "extra", self._others)
         try:
             self._boot()
         except BaseException:
@@ -160,7 +173,7 @@ class Debian:
         """Returns what the console showed until the machine was down."""
         self._send("systemctl --no-block reboot", 200)
         try:
-            self._process.wait(200)
+            self._process.wait(_SILENCE_SECONDS)
         except subprocess.TimeoutExpired:
             raise RigError(f"the guest did not go down:\n{self.console()[-6000:]}") from None
         console = self.console()
@@ -176,7 +189,6 @@ class Debian:
         self._port.close()
 
     def _send(self, script, seconds):
-        self._port.settimeout(seconds + 30)
         self._port.sendall(json.dumps([script, seconds]).encode() + b"\n")
 
     def _receive(self):
@@ -193,17 +205,10 @@ class Debian:
         # At the same addresses, each start of Python reuses the code that QEMU has translated.
         options += " norandmaps init_on_alloc=0 audit=0 apparmor=0 nowatchdog"
         command = [
-            *(
-                "qemu-system-x86_64",
-                "-accel",
-                "tcg",
-                "-cpu",
-                "Nehalem",
-                "-smp",
-                2,
-                "-m",
-                self._memory_mib,
-            ),
+            # A second emulated processor costs more than it brings.
+            *("qemu-system-x86_64", "-accel", "tcg", "-cpu", "Nehalem", "-m", self._memory_mib),
+            # While it is busy, its clock counts instructions, so time-outs ignore the host's load.
+            *("-icount", "shift=1"),
             *("-nodefaults", "-no-reboot", "-display", "none"),
             *("-serial", f"file:{self._directory / 'console'}"),
             *("-kernel", self._files / "kernel", "-initrd", self._files / "initramfs"),
@@ -220,5 +225,5 @@ class Debian:
             self._process = subprocess.Popen(
                 words(command), stdin=subprocess.DEVNULL, pass_fds=[theirs.fileno()]
             )
-        self._port.settimeout(200)
+        self._port.settimeout(_SILENCE_SECONDS)
         self._receive()

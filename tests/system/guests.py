@@ -12,6 +12,11 @@ KERNEL_ERRORS = re.compile(
     r"I/O error|EXT4-fs (error|warning)|JBD2|XFS.*(error|[Ss]hut)|BTRFS (error|warning)|BUG|WARNING"
 )
 FUNCTIONS = r"""
+explain() {
+    echo "failed: $1"; journalctl -n 60 -o short-monotonic
+    tail -n 30 /run/nbdseq-attached/*/{log,record.json}
+}
+trap '[ $? = 0 ] || explain "$BASH_COMMAND" || true' EXIT
 field() { grep -h -oP "\"$1\": \K\d+" /run/nbdseq-attached/*/record.json; }
 churn() { python -S /root/churn.py "$@"; }
 load() { python -S /root/churn.py write /root/rounds "$@" & load=$!; progress "$@"; }
@@ -32,4 +37,26 @@ within() {
 }
 # Only so that unanswered requests are sent again sooner.
 hurry() { echo 1000 > /sys/block/$(basename $1)/queue/io_timeout; }
+"""
+#: As the Raspberry Pi guide has it.
+DATABASE = """
+[Unit]
+Requires=nbdseq-mount@data.service
+After=nbdseq-mount@data.service
+[Service]
+Environment=CHURN_PAUSE_SECONDS=0.1
+ExecStartPre=rm -f /run/rounds.0
+ExecStart=/opt/nbdseq/bin/python -S /root/churn.py write /run/rounds /mnt/data
+"""
+FOR_UNITS = r"""
+pid_of() { systemctl show -P MainPID $1; }
+is() { [ $(systemctl show -P ActiveState $1) = $2 ]; }
+rounds() { local now=; read -r now 2> /dev/null < /run/rounds.0 || true; echo $((now)); }
+has_passed() { (($(rounds) > $1 + 9)); }
+# The database has had a sync since now.
+commits() { within 120 has_passed $(rounds); }
+has_reconnected() { (($(reconnections) > $1)); }
+is_restarted() { is database active && [ $(pid_of database) != $1 ]; }
+kill_server() { local had=$(reconnections); kill -KILL "$@"; within 120 has_reconnected $had; }
+hurry_mount() { hurry $(findmnt -no SOURCE /mnt/data); }
 """

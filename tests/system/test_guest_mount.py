@@ -161,7 +161,7 @@ def test_the_unit_mounts_at_boot_and_bears_restarts_under_load(machine, shell):
         sed -i 's/--wait 30/--wait 0/' /etc/systemd/system/nbdseq-mount@.service
         sed -i 's/10G/200M/; /METRICS/d' /etc/nbdseq/data.env
         systemctl enable --now nbdseq-mount@data
-        load /mnt/data
+        CHURN_PAUSE_SECONDS=0.05 load /mnt/data
         hurry $(findmnt -no SOURCE /mnt/data)
         systemctl restart nbdseq@data
         reconnected 1; progress /mnt/data

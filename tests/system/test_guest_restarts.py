@@ -14,6 +14,13 @@ for _ in range(int(sys.argv[1])):
         os._exit(nbdseq.cli.main(sys.argv[2:]))
     os.wait()
 """
+#: The step of `grow` that follows the server's answer.
+RESIZE = """
+import sys
+from nbdseq.host import attachment, record
+[place] = record.RunDirectory.all()
+attachment.resize(place, place.read(), int(sys.argv[1]))
+"""
 
 
 def test_three_file_systems_carry_on_through_kills_and_restarts(shell):
@@ -107,7 +114,7 @@ def test_a_busy_mount_grows_and_keeps_its_size_through_a_kill(shell):
         nbdseq mount growing /mnt/growing --size 300M --erase-block 4K
         device=$(findmnt -no SOURCE /mnt/growing)
         hurry $device
-        load /mnt/growing
+        CHURN_PAUSE_SECONDS=0.05 load /mnt/growing
         nbdseq grow growing --size 1G
         kill -KILL $(field server_pid)
         reconnected 1; progress /mnt/growing
@@ -121,5 +128,24 @@ def test_a_busy_mount_grows_and_keeps_its_size_through_a_kill(shell):
         churn verify rounds /mnt/growing
         nbdseq umount /mnt/growing
         rm -r growing
+    """)
+    assert not KERNEL_ERRORS.search(shell("dmesg"))
+
+
+@one_kernel
+def test_the_server_is_killed_just_before_its_device_is_resized(shell):
+    shell(f"""
+        device=$(nbdseq attach stalled --size 8M)
+        udevadm settle; hurry $device
+        kill -STOP $(field server_pid)
+        dd if=$device of=/dev/null bs=4096 count=1 iflag=direct & reader=$!
+        within 30 grep -q '[1-9]' /sys/block/${{device#/dev/}}/inflight
+        python -c '{RESIZE}' {4 << 20} & resizer=$!
+        within 60 grep -qE 'freeze_queue|issue_flush' /proc/$resizer/stack
+        kill -KILL $(field server_pid)
+        within 60 test ! -e /proc/$resizer
+        wait $resizer; wait $reader
+        [ $(blockdev --getsize64 $device) = {4 << 20} ]
+        nbdseq detach stalled
     """)
     assert not KERNEL_ERRORS.search(shell("dmesg"))

@@ -7,36 +7,9 @@ import re
 
 import pytest
 
-from tests.released.releases import COMMITS
-from tests.rigs.commands import run
-from tests.rigs.debian import CHECKOUT
-from tests.system.guests import GUEST_MARKS, KERNEL_ERRORS, one_kernel
+from tests.system.guests import DATABASE, FOR_UNITS, GUEST_MARKS, KERNEL_ERRORS, one_kernel
 
 pytestmark = [*GUEST_MARKS, one_kernel]
-
-RELEASE = COMMITS[1]
-DATABASE = """
-[Unit]
-Requires=nbdseq-mount@data.service
-After=nbdseq-mount@data.service
-[Service]
-Environment=CHURN_PAUSE_SECONDS=0.1
-ExecStartPre=rm -f /run/rounds.0
-ExecStart=/opt/nbdseq/bin/python -S /root/churn.py write /run/rounds /mnt/data
-"""
-FUNCTIONS = r"""
-pid_of() { systemctl show -P MainPID $1; }
-is() { [ $(systemctl show -P ActiveState $1) = $2 ]; }
-rounds() { local now=; read -r now < /run/rounds.0 || true; echo $((now)); }
-has_passed() { (($(rounds) > $1 + 9)); }
-# The database has had a sync since now.
-commits() { within 120 has_passed $(rounds); }
-has_reconnected() { (($(reconnections) > $1)); }
-is_restarted() { is database active && [ $(pid_of database) != $1 ]; }
-kill_server() { local had=$(reconnections); kill -KILL "$@"; within 120 has_reconnected $had; }
-hurry_mount() { hurry $(findmnt -no SOURCE /mnt/data); }
-trap '[ $? = 0 ] || { journalctl -n 60; tail -n 30 /run/nbdseq-attached/*/log; }' EXIT
-"""
 
 
 @pytest.fixture
@@ -44,7 +17,7 @@ def pi(machine, shell):
     """With the units installed, and the database committing."""
     machine.write("/etc/systemd/system/database.service", DATABASE)
     shell(
-        FUNCTIONS
+        FOR_UNITS
         + """
         if [ ! -e /etc/nbdseq/data.env ]; then
             install -m 644 deploy/systemd/nbdseq{,-mount}@.service /etc/systemd/system
@@ -56,7 +29,7 @@ def pi(machine, shell):
         hurry_mount; commits
         """
     )
-    return lambda script: shell(FUNCTIONS + script)
+    return lambda script: shell(FOR_UNITS + script)
 
 
 @pytest.mark.smoke
@@ -142,24 +115,3 @@ def test_the_unit_is_inactive_once_its_mount_is_undone_by_hand(pi):
         [ $(systemctl show -P Result nbdseq-mount@data) = success ]
         [ -z "$(ls /run/nbdseq-attached)" ]
     """)
-
-
-def test_the_second_releases_units_gain_a_guard_and_can_stop_without_one(machine, shell):
-    for name in ("nbdseq@.service", "nbdseq-mount@.service"):
-        unit = run("git", "-C", CHECKOUT, "show", f"{RELEASE}:deploy/systemd/{name}").stdout
-        machine.write(f"/etc/systemd/system/{name}", unit)
-    machine.write("/etc/systemd/system/database.service", DATABASE)
-    machine.write("/etc/nbdseq/data.env", "NBDSEQ_SIZE=100M\n")
-    shell(
-        FUNCTIONS
-        + """
-        systemctl daemon-reload
-        systemctl start database; hurry_mount; commits
-        kill_server $(field keeper_pid) $(pid_of nbdseq@data); commits
-        systemctl stop database
-        echo unsynced > /mnt/data/file
-        kill -KILL $(field guard_pid) $(field keeper_pid) $(pid_of nbdseq@data)
-        timeout 120 systemctl stop nbdseq-mount@data
-        if mountpoint -q /mnt/data; then false; fi
-        """
-    )
