@@ -1,9 +1,11 @@
 """`nbdseq` in a process of its own, forked from one that has done the imports and nothing else.
 
 The imports cost ten times what a command on a small volume does. A fork gets its own arguments,
-environment, directory, umask and streams, and ends through the interpreter's usual exit.
+environment, directory, umask and streams. A test of how the process starts or ends, or of pipes,
+runs `NBDSEQ` itself.
 """
 
+import atexit
 import gc
 import importlib
 import json
@@ -17,6 +19,7 @@ import subprocess
 import sys
 from contextlib import suppress
 from tempfile import TemporaryFile
+from types import SimpleNamespace
 
 _LARGEST_REQUEST = 1 << 20
 _READ_AT_START = ("PYTHON", "LANG", "LC_", "LD_", "TZ")
@@ -159,11 +162,28 @@ def _become(arguments, environment, umask, directory, stdout, stderr):
         os.close(descriptor)
 
 
-if __name__ == "__main__":
+def _leave(status):
+    """Taking the modules apart would copy every page that is shared with the parent."""
+    sys.stdout.flush()
+    sys.stderr.flush()
+    os._exit(status)
+
+
+def _main(requests):
     sys.path[:] = (entry for entry in sys.path if entry != os.path.dirname(__file__))
+    ending = SimpleNamespace(code=1)
+    # The first handler runs last, when the threads have ended.
+    atexit.register(lambda: _leave(ending.code))
     gc.disable()
     importlib.import_module("nbdseq.cli")
     gc.freeze()
     gc.enable()
-    _fork_on_request(socket.socket(fileno=int(sys.argv[1])))
-    runpy.run_module("nbdseq", run_name="__main__", alter_sys=True)
+    _fork_on_request(requests)
+    try:
+        runpy.run_module("nbdseq", run_name="__main__", alter_sys=True)
+    except SystemExit as stop:
+        ending.code = int(stop.code or 0)
+
+
+if __name__ == "__main__":
+    _main(socket.socket(fileno=int(sys.argv[1])))

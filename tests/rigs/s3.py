@@ -16,12 +16,15 @@ from contextlib import closing, contextmanager, nullcontext
 from unittest import mock
 
 import boto3
+from botocore import loaders
+from botocore.session import get_session
 
 ACCESS_KEY = "TESTACCESSKEY"
 SECRET_KEY = "test-secret-that-must-stay-secret"
 #: Holds the port, on loopback, of a real store that knows those credentials.
 REAL_STORE_VARIABLE = "TEST_S3_PORT"
 _bucket_numbers = itertools.count()
+_DESCRIPTIONS = loaders.create_loader()
 
 
 @contextmanager
@@ -128,7 +131,8 @@ class MotoBucket:
         self.gate = gate
         self.name = f"bucket-{os.getpid()}-{next(_bucket_numbers)}"
         self.data = f"s3://{self.name}/some/prefix"
-        self.client = boto3.Session().client("s3")
+        (core := get_session()).register_component("data_loader", _DESCRIPTIONS)
+        self.client = boto3.Session(botocore_session=core).client("s3")
         self.client.create_bucket(Bucket=self.name)
 
     def put_directly(self, key):
