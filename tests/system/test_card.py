@@ -1,9 +1,13 @@
-"""The card rig counts what the card programs, and charges each byte to its cause."""
+"""The card rig records what the card receives, and charges each byte to its cause."""
 
 import os
 
-from tests.rigs.card import ERASE_BLOCK_BYTES, JOURNAL, METADATA, PAGE_BYTES, PROGRAMS, memory_card
+import pytest
+
+from benchmarks.card_flash import CARDS, programmed_pages, received_pages
+from tests.rigs.card import JOURNAL, METADATA, PAGE_BYTES, PROGRAMS, memory_card
 from tests.rigs.needs import need_programs, need_root
+from tests.rigs.recording import HOLLOW_WRITE, Request
 
 MIB = 1 << 20
 
@@ -18,7 +22,7 @@ def write(path, offsets, size_bytes):
         os.close(descriptor)
 
 
-def test_card_counts_wear_and_names_its_causes(tmp_path):
+def test_the_card_names_the_cause_of_each_write(tmp_path):
     need_root()
     need_programs(*PROGRAMS)
     with memory_card(tmp_path, 64 * MIB) as card:
@@ -38,6 +42,21 @@ def test_card_counts_wear_and_names_its_causes(tmp_path):
     assert 0 < files.pop(METADATA) < MIB // 4
     pages = {name: size_bytes / PAGE_BYTES for name, size_bytes in files.items()}
     assert pages == {"deleted": 5, "scattered": 16, "unsynced": 3}
-    assert sum(wear.received_bytes.values()) / ERASE_BLOCK_BYTES <= wear.erase_blocks < 8
-    # One page in each of 16 erase blocks makes the card copy them all, sooner or later.
-    assert 16 <= wear.erase_blocks + wear.owed_erase_blocks < 32
+    assert sum(wear.received_bytes.values()) == received_pages(wear.counted) * PAGE_BYTES
+
+
+def writes(offsets, length):
+    return [Request(HOLLOW_WRITE, offset, length, 0, b"") for offset in offsets]
+
+
+@pytest.mark.parametrize("card", CARDS)
+def test_a_log_that_stops_inside_an_erase_block_costs_only_its_own_pages(card):
+    appends = writes(range(MIB // 2, 3 * MIB + MIB // 4, 4 * PAGE_BYTES), 4 * PAGE_BYTES)
+    pages = programmed_pages(card, 32 * MIB, [], appends, log=[(0, 32 * MIB // PAGE_BYTES)])
+    assert pages == pytest.approx(received_pages(appends), rel=0.05)
+
+
+def test_scattered_pages_are_charged_the_copying_that_a_simple_card_puts_off():
+    pages = (page * 37 % 4096 for page in range(1024))
+    scattered = writes((page * PAGE_BYTES for page in pages), PAGE_BYTES)
+    assert programmed_pages("nand-fast", 32 * MIB, [], scattered) > 4 * len(scattered)
