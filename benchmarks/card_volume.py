@@ -31,7 +31,7 @@ def _cause(name):
     return _HOST.get(name) or next(named, "other files")
 
 
-def _send(client, request):
+def send(client, request):
     if request.kind == FLUSH:
         client.flush()
     elif request.kind == TRIM:
@@ -61,7 +61,7 @@ def _measure(recording, requests, origin_seconds, client, card, pace):
             sync_at += WRITEBACK_SECONDS
         pace.sleep_until(due)
         if request.kind != MARK:
-            _send(client, request)
+            send(client, request)
     seconds = time.monotonic() - start
     require_punctual(f"{recording.name} on the volume", seconds, recording.planned_seconds)
 
@@ -75,7 +75,7 @@ def replay(recording, directory, create_options, serve_options, pace):
                 for request in _through_marks(requests, recording.warm_up + 1):
                     pace.sleep_until()
                     if request.kind != MARK:
-                        _send(client, request)
+                        send(client, request)
             pace.await_the_others()
             # What the server has put off so far belongs to the set-up.
             server.restart()

@@ -1,7 +1,7 @@
-"""A volume with default options against one with compression off: python -m benchmarks.compression
+"""A volume with zstd against one with compression off: python -m benchmarks.compression
 
 Method
-- Text is JSON readings of sensors, as in the card benchmark, a line for each. Noise is random.
+- Text is JSON readings of sensors, a line for each. Noise is random.
   fio repeats at most 512 bytes of a text, so the client is this program. It
   keeps 32 requests of 4 KiB in flight, at offsets that are drawn independently.
 - In each round both volumes take a turn, in changing order. A row's figure is the median of the
@@ -31,7 +31,7 @@ from tests.rigs.client import READ, WRITE, Client, request
 from tests.rigs.disks import slow_disk
 from tests.rigs.server import nbdseq
 
-VOLUMES = {"default": (), "off": ("--compression=off",)}
+VOLUMES = {"zstd": ("--compression=zstd",), "off": ("--compression=off",)}
 _DEPTH, _POOL_BLOCKS, _FLUSH_EVERY = 32, 4096, 256
 _REPLY_BYTES = 16
 
@@ -143,7 +143,7 @@ def run_row(row, directory, options):
 
 
 def bytes_ratio(directory, size_bytes):
-    with fresh(OURS, directory, size_bytes) as contender:
+    with fresh(OURS, directory, size_bytes, *VOLUMES["zstd"]) as contender:
         fill(contender, pool_of("text"))
         contender.server.stop()
         facts = json.loads(nbdseq("info", contender.directory / "disk", "--json").stdout)
@@ -151,7 +151,7 @@ def bytes_ratio(directory, size_bytes):
 
 
 def line_of(row, rounds):
-    ratios = [turns["default"]["rate"] / turns["off"]["rate"] for turns in rounds]
+    ratios = [turns["zstd"]["rate"] / turns["off"]["rate"] for turns in rounds]
     cpu = (median(turns[name]["cpu_seconds"] for turns in rounds) * 1e6 for name in VOLUMES)
     return (
         row.title,

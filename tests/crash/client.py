@@ -92,7 +92,7 @@ class Client:
         self._depth = random.choice([1, 4, 16])
         self._skew = random.choice([1, 2, 4])
         self._blocks = sum(length for _, length in machine.windows) // BLOCK
-        self._payload = Echoes(random.choice([0, 0.5, 0.8])) if machine.kind.compresses else payload
+        self.payload = Echoes(random.choice([0, 0.5, 0.8])) if machine.kind.compresses else payload
         self._in_flight = 0
         self._replies = []
         self._is_full = False
@@ -135,7 +135,7 @@ class Client:
         ]
         self.random.shuffle(pieces)
         for offset, length in pieces:
-            self._write(offset, self._payload(self.random, length))
+            self._write(offset, self.payload(self.random, length))
             self.drain()
 
     def scatter(self, count):
@@ -143,7 +143,7 @@ class Client:
         for _ in range(count):
             start, size = self.random.choice(self.machine.windows)
             offset = start + self.random.randrange(size // BLOCK) * BLOCK
-            self._write(offset, self._payload(self.random, BLOCK))
+            self._write(offset, self.payload(self.random, BLOCK))
             self.drain()
 
     def wear(self, size_bytes):
@@ -158,7 +158,7 @@ class Client:
     def write_blocks(self):
         for _ in range(self.random.choice([1, 1, 3, max(3, self._blocks // 16)])):
             offset, length = self._range(BLOCK, 1)
-            self._write(offset, self._payload(self.random, length))
+            self._write(offset, self.payload(self.random, length))
 
     def commit_often(self):
         """As a database does: a long streak of small flushes."""
@@ -169,11 +169,11 @@ class Client:
 
     def write_run(self):
         offset, length = self._range(BLOCK, self._blocks // 2)
-        self._write(offset, self._payload(self.random, length))
+        self._write(offset, self.payload(self.random, length))
 
     def write_sectors(self):
         offset, length = self._range(SECTOR, 20)
-        self._write(offset, self._payload(self.random, length))
+        self._write(offset, self.payload(self.random, length))
 
     def write_neighbours(self):
         """Sectors of one block, all in flight at once, while the block must be fetched."""
@@ -181,19 +181,19 @@ class Client:
         for disk in self.machine.disks.values():
             disk.cached = False
         for start in range(offset, offset + length, 3 * SECTOR):
-            self._write(start, self._payload(self.random, SECTOR))
+            self._write(start, self.payload(self.random, SECTOR))
 
     def write_over_zeroes(self):
         offset, length = self._range(BLOCK, 40)
         self._zero(offset, length, False)
-        self._write(offset, self._payload(self.random, length))
+        self._write(offset, self.payload(self.random, length))
 
     def write_look_alike(self):
         """Begins like a summary, or like a block that was escaped for beginning so."""
         volume_id = self.machine.volume_id
         start = self.random.choice([volume_id, bytes(byte ^ 0xFF for byte in volume_id[:8])])
         offset, length = self._range(BLOCK, 1)
-        self._write(offset, start + self._payload(self.random, length)[len(start) :])
+        self._write(offset, start + self.payload(self.random, length)[len(start) :])
 
     def write_forgeries(self):
         """Valid summaries from the future, each for the address that it is likely to get."""
@@ -253,7 +253,7 @@ class Client:
         finish = machine.oracle.begin_read(offset, length)
         self._track(machine.engine.read(offset, length), finish, lambda: finish(None))
         for _ in range(4):
-            self._write(offset, self._payload(self.random, length))
+            self._write(offset, self.payload(self.random, length))
             self.flush()
             self.tick()
             self.drain(1)

@@ -50,6 +50,11 @@ def places(machine):
     return {what: sorted(addresses) for what, addresses in sorted(found.items()) if addresses}
 
 
+def worst(machine, what, address):
+    """Deltas are so short that most lie in the block of their summary."""
+    return "summary" if what == "delta" and address in places(machine)["summary"] else what
+
+
 def contents(machine):
     """By snapshot, or None for the volume, and by offset: a block's bytes, or None for an error."""
     found = {None: _blocks(machine, machine.engine)}
@@ -146,7 +151,7 @@ def suffer(machine, tally):
     cut, choices = random.choice([KILL_AND_RECOVER, DIRECTORY_LOST]), places(machine)
     what = random.choices(list(choices), [3 if each == "hole map" else 1 for each in choices])[0]
     address = random.choice(choices[what])
-    wreck = machine.after(cut, random.random())
+    what, wreck = worst(machine, what, address), machine.after(cut, random.random())
     spoil(wreck, address)
     wreck.history = (*wreck.history, f"damage to the {what} at {address}")
     losses, listed = recover(wreck, verify=True)

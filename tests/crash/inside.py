@@ -3,6 +3,7 @@
 import numpy as np
 
 from ftl.engine import staging
+from ftl.format.frames import DELTA
 from ftl.layouts.log.cleaner.cleaner import Phase
 from ftl.map.leaf import ADDRESS, CHECKSUM, FRAME
 from ftl.volume.snapshots import log_of
@@ -49,6 +50,12 @@ def activities(engine):
         "cleaning": log and log.cleaner.phase is Phase.RUNNING,
     }
     return [activity for activity, now in doing.items() if now]
+
+
+def has_deltas(engine):
+    """Whether the latest append has any, which is told without touching the map."""
+    last = (log := log_of(engine)) and log.log._appender._last
+    return bool(last and last.forms is not None and (last.forms & DELTA).any())
 
 
 def unrecorded_hole(engine):

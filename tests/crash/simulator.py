@@ -220,6 +220,7 @@ def _features(machine):
     has = {
         "with snapshots": machine.promises.by_name,
         "after cleaning": machine.engine and machine.engine.counters.cleaned_segments,
+        "after a delta": machine.engine and inside.has_deltas(machine.engine),
         "after growth": machine.size_bytes > machine.geometry.size_bytes,
         "after damage": any(event.startswith("damage") for event in machine.history),
     }

@@ -57,6 +57,7 @@ def test_promises_hold(name):
 def test_promises_hold_with_every_feature_in_one_run(name, cuts):
     wanted = ["with snapshots", "after growth", "during defrag", "after cleaning", "chained"]
     wanted += ["with frames", "damaged hole map", "forced", "after damage", "during rebuild"]
+    wanted += ["after a delta"]
     tallies = (Run(name, seed, cuts).play() for seed in (1, 2, 4, 5, 7))
     assert any(all(tally[what] for what in wanted) for tally in tallies)
 

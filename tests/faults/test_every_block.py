@@ -9,13 +9,13 @@ import pytest
 from nbdseq import Volume
 from nbdseq.cli import main
 from tests.crash import damage
-from tests.crash.client import Client
+from tests.crash.client import Client, Echoes
 from tests.crash.kinds import DIRECTORY_LOST, KILL_AND_RECOVER, KINDS
 from tests.crash.machine import Machine
 from tests.faults.files import listed
 from tests.ftl.harness import BLOCK, ZEROES
 
-BLOCK_KINDS = ["hole map", "catalog", "summary", "frame", "raw block", "superblock"]
+BLOCK_KINDS = ["hole map", "catalog", "summary", "frame", "delta", "raw block", "superblock"]
 #: How the volume's life ends. A deletion leaves a digest that says nothing of the snapshots.
 ENDINGS = ["stop", "kill", "kill after a deletion"]
 each_cut = pytest.mark.parametrize("cut", [KILL_AND_RECOVER, DIRECTORY_LOST], ids=lambda c: c.name)
@@ -25,8 +25,9 @@ each_cut = pytest.mark.parametrize("cut", [KILL_AND_RECOVER, DIRECTORY_LOST], id
 def used(seed, ending):
     """With an odd seed, it has been rolled back."""
     machine = Machine(KINDS["everything"], seed)
-    machine.open(compression="zstd")
+    machine.open(compression="delta")
     client = Client(machine)
+    client.payload = Echoes(0.6)
     client.fill()
     take, delete, grow = client.take_snapshot, client.delete_snapshot, client.grow
     back = client.roll_back if seed % 2 else take
@@ -70,7 +71,7 @@ def damage_in_turn(seed, ending, cut, what, most):
         machine.open()
         found = damage.contents(machine)
         outcomes["forced"] += bool(losses)
-        if not damage.may_be_older(original, what, cut, losses):
+        if not damage.may_be_older(original, damage.worst(original, what, address), cut, losses):
             lost, harmed = damage.judge(right, found, losses, offsets)
             outcomes["errors"] += bool(lost or harmed)
             if what in ("hole map", "superblock") and not cut.loses_map:

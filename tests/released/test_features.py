@@ -126,6 +126,7 @@ def test_the_volume_and_its_snapshots_are_whole(release, place, ending, tmp_path
                     assert server.moved_bytes()
             assert_served_whole(server, history, tmp_path)
             server.stop()
+        assert json.loads(succeeds("info", path, "--json"))["compression"] == "zstd"
         succeeds("snapshot", "rollback", path, "small", "--force", *key)
         succeeds("check", path, *key)
         with Volume.open(path, key_file=key[1] if key else None) as volume:

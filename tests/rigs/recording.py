@@ -47,10 +47,10 @@ def read(path, payloads=False):
             yield Request(kind, offset, length, seconds, data)
 
 
-def parts(path):
+def parts(path, payloads=False):
     """The requests before the first mark, and those up to each later one. The rest is dropped."""
     found = [[]]
-    for request in read(path):
+    for request in read(path, payloads):
         if request.kind == MARK:
             found.append([])
         else:

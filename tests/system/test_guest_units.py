@@ -39,6 +39,7 @@ def test_the_database_goes_on_when_the_keeper_is_killed_and_then_the_server(pi):
         kill_server $(field keeper_pid) $(pid_of nbdseq@data); commits
         [ $(pid_of database) = $database ]; [ $(pid_of nbdseq-mount@data) = $guard ]
         [ $(field server_pid) = 0 ]
+        [ $(ls /run/nbdseq-staging/nbdseq | wc -l) = 1 ]
     """)
     assert not KERNEL_ERRORS.search(pi("dmesg"))
 

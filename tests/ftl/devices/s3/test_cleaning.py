@@ -2,10 +2,13 @@
 
 from random import Random
 
+import numpy as np
 import pytest
 
 from ftl.core.units import MIB
 from ftl.devices.s3.index import parse_index
+from ftl.format.frames import DELTA
+from ftl.map.leaf import FRAME
 from ftl.volume.create_options import CreateOptions
 from tests.ftl.devices.s3 import rig
 from tests.ftl.devices.s3.rig import BLOCK
@@ -130,3 +133,24 @@ def test_the_index_repeats_no_frame_and_is_enough_for_a_rebuild():
     assert not volume.rebuild()
     assert volume.downloaded_bytes - before < MIB
     assert volume.read(0, 1100 * BLOCK) == b"".join(volume.model.values())
+
+
+def test_deltas_are_cleaned_out_of_a_bucket_though_their_bases_are_dead():
+    volume, random = Volume("delta", rig.key_file()), Random(2)
+    volume.rewrite(range(BLOCKS))
+    deltas = np.arange(1, BLOCKS, 512)
+    for block in deltas.tolist():
+        volume.rewrite([block - 1])
+        volume.model[block] = b"shifted" + volume.model[block - 1][:-7]
+        volume.write(block * BLOCK, volume.model[block])
+        volume.rewrite([block - 1])
+
+    def forms():
+        return volume.engine.log.current_map().get(deltas)[:, FRAME] & DELTA
+
+    assert np.count_nonzero(forms()) > len(deltas) / 2
+    others = [block for block in range(BLOCKS) if block % 512 != 1]
+    for _ in range(3):
+        volume.rewrite(random.sample(others, len(others)))
+    assert not forms().any()
+    volume.verify()

@@ -20,6 +20,7 @@ from ftl.map.snapshots import CATALOG_BASE, base_of
 from ftl.volume.create_options import CreateOptions
 from ftl.volume.snapshots import snapshots_of
 from tests.crash.client import mixed_payload
+from tests.ftl.compression.rig import NearCopies
 from tests.ftl.harness import BLOCK, Harness
 from tests.rigs.contents import text
 
@@ -218,6 +219,27 @@ def test_what_fitted_only_compressed_fits_after_a_kill_with_compression_off():
     for number in range(100):
         volume.write(len(written), block := text(random.Random(number), 1))
         written += block
+    volume.open(compression="off")
+    assert volume.read(0, len(written)) == written
+
+
+def test_what_was_acknowledged_beside_unwritten_deltas_fits_after_a_kill_without_them():
+    volume = Volume(CreateOptions(2 * MIB, 0.4, 64 * KIB), compression="delta")
+    volume.fix_size()
+    volume.fill(0)
+    volume.take("a")
+    written = volume.fill(1, blocks=volume.engine.log.space.writer_blocks(0) - 30)
+    volume.flush()
+    volume.runtime.held.add(Lane.WRITE)
+    copies, numbers, before = NearCopies(1), random.Random(2), len(written)
+    for _ in range(100):
+        write = volume.engine.write(len(written), blocks := copies(numbers, 2))
+        volume.engine.flush()
+        volume.runtime.poll()
+        if write and not (write.done and not write.error):
+            break
+        written += blocks
+    assert volume.engine.log._streams.unwritten_gain_bytes and len(written) > before
     volume.open(compression="off")
     assert volume.read(0, len(written)) == written
 
