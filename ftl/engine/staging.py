@@ -32,6 +32,7 @@ ENTRY_TYPE = np.dtype(
         ("guard", "<i8"),
     ]
 )
+Table = NDArray[np.void]
 #: The header begins with marks, each a number and its guard.
 _MARK = struct.Struct("<QQ")
 SYNCED, FLUSHED, FLOOR = slice(0, 16), slice(16, 32), slice(32, 48)
@@ -93,6 +94,29 @@ class Parts(NamedTuple):
 def staging_bytes(volume_blocks: int) -> int:
     """On a machine with memory to spare."""
     return Parts.suiting(volume_blocks).size_bytes
+
+
+def _mark(stored: Buffer, salt: int) -> int:
+    number, guard = _MARK.unpack(stored)
+    return int(number) if guard == number ^ salt else 0
+
+
+def _guarded(table: Table, salt: int) -> Mask:
+    blocks = table["block"].astype(np.int64)
+    guards = table["operation"] ^ blocks << _BLOCK_MIX ^ table["zeroed"] ^ salt
+    guarded: Mask = table["guard"] == guards
+    return guarded
+
+
+def salt_of(marks: bytes) -> int:
+    """Of a staging whose synced mark is known to be whole."""
+    number, guard = _MARK.unpack(marks[SYNCED])
+    return int(number ^ guard) & (1 << 62) - 1
+
+
+def latest_epoch(marks: Buffer, table: Table, salt: int) -> int:
+    operations = table["operation"][_guarded(table, salt)]
+    return max(_mark(marks[SYNCED], salt), int(operations.max(initial=0))) >> EPOCH_SHIFT
 
 
 #: A staged write: its block, slot and checksum.
@@ -257,8 +281,7 @@ class Staging:
 
     def latest_epoch(self) -> int:
         """The last epoch in which this file is known to have been used."""
-        operations = self._operations[self._guarded()]
-        return max(self.synced_sequence, int(operations.max(initial=0))) >> EPOCH_SHIFT
+        return latest_epoch(self.memory[:MARKS_BYTES], self.table, self._salt)
 
     def clear(self) -> None:
         """Waits for I/O. Drops everything for good: it is of another history than the data."""
@@ -273,7 +296,9 @@ class Staging:
         if watermark < self._mark(FLOOR):
             return []
         table = self.table
-        valid = self._guarded() & (table["operation"] > watermark) & (table["zeroed"] >= 0)
+        valid = (
+            _guarded(table, self._salt) & (table["operation"] > watermark) & (table["zeroed"] >= 0)
+        )
         valid &= np.maximum(table["zeroed"], 1) <= volume_blocks - table["block"].astype(np.int64)
         writes = (valid & (table["zeroed"] == 0)).nonzero()[0]
         valid[writes] = self.checksums.many(self.views_of(writes)) == table["checksum"][writes]
@@ -297,15 +322,7 @@ class Staging:
         return leftovers
 
     def _mark(self, which: slice) -> int:
-        number, guard = _MARK.unpack_from(self.memory, which.start)
-        return int(number) if guard == number ^ self._salt else 0
-
-    def _guarded(self) -> Mask:
-        table = self.table
-        blocks = table["block"].astype(np.int64)
-        guards = table["operation"] ^ blocks << _BLOCK_MIX ^ table["zeroed"] ^ self._salt
-        guarded: Mask = table["guard"] == guards
-        return guarded
+        return _mark(self.memory[which], self._salt)
 
     def close(self) -> None:
         """Drop every view of the file, so that it can be unmapped."""

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ftl.core.units import BLOCK_BYTES
-from ftl.engine.staging import ENTRY_TYPE, FLOOR, FLUSHED, MARKS_BYTES, Parts
+from ftl.core.units import BLOCK_BYTES, round_up
+from ftl.engine.staging import ENTRY_TYPE, FLOOR, FLUSHED, MARKS_BYTES, Parts, latest_epoch, salt_of
 
 #: Returns the bytes at an offset, of a length.
 Read = Callable[[int, int], bytes]
@@ -44,6 +44,15 @@ class Image:
             return self
         notes = self.notes[: parts.size_bytes - parts.notes_at].rstrip(b"\0")
         return Image(parts, self.marks, notes=notes)
+
+    def is_outdated_by(self, saved: "Image") -> bool:
+        """Whether an earlier release, which ignores the link, has used the directory's since."""
+        salt = salt_of(self.marks)
+        return saved._latest_epoch(salt) > self._latest_epoch(salt)
+
+    def _latest_epoch(self, salt: int) -> int:
+        table = self.table.ljust(round_up(len(self.table), ENTRY_TYPE.itemsize), b"\0")
+        return latest_epoch(self.marks, np.frombuffer(table, ENTRY_TYPE), salt)
 
     def lent_to(self, saved: "Image") -> "Image":
         """For a copy of the directory, which has `saved`, and may be older than this image. It

@@ -43,6 +43,7 @@ class StagingFile:
         self._path, self._opener = path, opener
         #: May be raised as the volume grows.
         self.volume_blocks = volume_blocks
+        self._memory_bytes = memory_bytes()
         self._resources = ExitStack()
         #: The memory of the run before, if it is this directory's, and that of this run.
         self._old: MemoryFile | None = None
@@ -159,7 +160,7 @@ class StagingFile:
         return [*tmpfs.places(status.st_uid)]
 
     def _wanted(self) -> Parts:
-        return Parts.suiting(self.volume_blocks, memory_bytes())
+        return Parts.suiting(self.volume_blocks, self._memory_bytes)
 
     def _find(self) -> Image:
         """What the last run has left, wherever that is."""
@@ -175,10 +176,12 @@ class StagingFile:
         if found:
             if is_own:
                 self._old = self._resources.enter_context(closing(found))
-                return read_image(found.descriptor)
+                left = read_image(found.descriptor)
+                return saved if left.is_outdated_by(saved) else left
             with closing(found):
                 if os.fstat(home).st_uid in (0, link.user) and not found.is_served():
-                    saved = read_image(found.descriptor).lent_to(saved)
+                    left = read_image(found.descriptor)
+                    saved = saved if left.is_outdated_by(saved) else left.lent_to(saved)
         if boot_id() not in ("", link.boot):
             log.info("the last server's machine stopped before it did; it kept what was flushed")
         elif not is_own:

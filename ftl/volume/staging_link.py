@@ -33,7 +33,7 @@ class Link:
     device: int
     inode: int
     insertion: int
-    #: The synced mark that was saved with this. Earlier releases change that, and ignore the link.
+    #: The synced mark that was saved with this. An earlier release's flush changes that.
     mark: str = ""
 
     def encode(self) -> bytes:

@@ -100,7 +100,7 @@ def test_a_released_volume_opens(release, kind, ending, tmp_path):
             assert not model.wrong_blocks(volume.read(0, kind.size_bytes))
 
 
-@of_releases(FIRST)
+@of_releases(*COMMITS)
 def test_what_a_killed_server_left_in_memory_does_not_undo_a_releases_writes(release, tmp_path):
     path, options = tmp_path / "volume", ("--size", "1M", "--compression", "off")
     for code, block in (TODAY, b"t" * BLOCK_BYTES), (release, b"r" * BLOCK_BYTES):

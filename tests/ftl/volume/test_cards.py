@@ -20,7 +20,7 @@ from tests.nbdseq.cli.running import command, refusal, succeeds
 from tests.rigs.commands import run, wait_until
 from tests.rigs.disks import loop_device, small_disk, sparse_file
 from tests.rigs.needs import need_programs, need_root
-from tests.rigs.server import Server
+from tests.rigs.server import Server, nbdseq
 
 ALIGNED = ("--size", "128M", "--erase-block", "1M")
 SMALL = ("--size", "4M")
@@ -218,11 +218,11 @@ def test_with_the_option_that_info_advises_the_disk_gets_nothing_but_the_log(ext
         counters = served.engine.counters
         os.sync()
         assert other_bytes() > 0
-        assert f"Mount {ext4} with the option lazytime" in succeeds("info", path)
+        assert f"Mount {ext4} with the option lazytime" in nbdseq("info", path).stdout
         run("mount", "-o", "remount,lazytime", ext4)
         os.sync()
         assert other_bytes() == 0
-        assert "To spare a card" not in succeeds("info", path)
+        assert "To spare a card" not in nbdseq("info", path).stdout
 
 
 def test_reading_leaves_the_data_files_access_time_alone(ext4):
