@@ -122,6 +122,26 @@ def test_a_digest_that_leaves_out_the_snapshots_does_not_vouch_for_them():
                 assert damage.contents(wreck) == right, (cut.name, address)
 
 
+def test_zeroes_stay_though_the_only_catalog_block_is_lost_with_the_directory():
+    machine = Machine(KINDS["everything"], 0)
+    machine.open(compression="off")
+    client = Client(machine)
+    client.fill()
+    # A hole map has what came before it applied by itself, with no sign of a snapshot.
+    machine.wait(machine.engine.zero(32 * BLOCK, BLOCK, allocate=False))
+    machine.flush()
+    client.take_snapshot()
+    client.drain()
+    machine.wait(machine.engine.zero(0, 16 * BLOCK, allocate=False))
+    machine.stop()
+    wreck = machine.after(DIRECTORY_LOST, 0)
+    for address in damage.places(wreck)["catalog"]:
+        wreck.disks["data"].blocks[address] = ZEROES
+    assert "the list of snapshots is damaged" in damage.recover(wreck, verify=True)[0]
+    wreck.open()
+    assert wreck.wait(wreck.engine.read(0, 16 * BLOCK)) == bytes(16 * BLOCK)
+
+
 def test_a_segment_is_mended_though_part_of_it_was_read_before_its_damaged_summary():
     """The cleaner reads that part again, and must not move its blocks twice."""
     machine = Machine(KINDS["everything-shipped"], 0)

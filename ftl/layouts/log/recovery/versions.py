@@ -42,10 +42,13 @@ class Versions:
         self._maps = self.catalog_blocks.maps
         #: The era that the log has reached.
         self._era = self._maps.era
+        self._needs_births = False
 
     def read_catalog(self, scanner: Scanner, summaries: list[Summary]) -> None:
         """Take the latest sound copy of each catalog block that these list."""
         found: dict[int, CatalogBlock] = {}
+        # Even if no copy is sound, later hole maps go by the births of the earliest blocks.
+        self._needs_births = self.from_nothing and bool(summaries)
         for summary in sorted(summaries, key=lambda summary: -summary.sequence):
             addresses, words = summary.locate()
             for index, number in enumerate(summary.blocks.tolist()):
@@ -63,7 +66,8 @@ class Versions:
             self._table.replace(dropped, dropped[:0], clock)
 
     def are_needed(self, summaries: list[Summary]) -> bool:
-        return bool(self._maps.era) or any(summary.eras is not None for summary in summaries)
+        is_dated = any(summary.eras is not None for summary in summaries)
+        return bool(self._maps.era) or self._needs_births or is_dated
 
     def apply(self, summaries: list[Summary], clock: int) -> None:
         blocks = np.concatenate([summary.blocks for summary in summaries]).astype(np.int64)
