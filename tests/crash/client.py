@@ -92,7 +92,8 @@ class Client:
         self._depth = random.choice([1, 4, 16])
         self._skew = random.choice([1, 2, 4])
         self._blocks = sum(length for _, length in machine.windows) // BLOCK
-        self.payload = Echoes(random.choice([0, 0.5, 0.8])) if machine.kind.compresses else payload
+        shares = [0.8, 0.95] if machine.kind.echoes else [0, 0.5, 0.8]
+        self.payload = Echoes(random.choice(shares)) if machine.kind.compresses else payload
         self._in_flight = 0
         self._replies = []
         self._is_full = False
@@ -154,6 +155,11 @@ class Client:
             self.scatter(8)
             self.flush()
             self.drain()
+
+    def wear_a_little(self):
+        """With noise, since data that shrinks would seldom fill a large segment."""
+        start, size = self.machine.windows[0]
+        self._write(start, self.random.randbytes(size // 2))
 
     def write_blocks(self):
         for _ in range(self.random.choice([1, 1, 3, max(3, self._blocks // 16)])):

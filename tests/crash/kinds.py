@@ -143,6 +143,8 @@ class Kind:
     checksums: bool = True
     #: Whether it gets mixed data, and any compression at each start.
     compresses: bool = False
+    #: Whether most of that data is near copies, and most starts choose deltas.
+    echoes: bool = False
     #: The offsets and lengths that the workload uses. By default, the whole volume.
     windows: tuple = ()
     #: The size that it may grow to, in many steps. The windows reach that far.
@@ -331,7 +333,7 @@ def _with_everything(kind, grows_to, weight):
     return replace(kind, snapshots=4, compresses=True, damage=0.25, **changes)
 
 
-_BUSY = {"write_run": 6, "commit_often": 1}
+_BUSY = {"write_run": 6, "commit_often": 1, "wear_a_little": 2}
 KINDS |= {
     "shipped": _shipped(_small(4 * MIB, 0.88), mix=_BUSY, weight=7),
     "shipped-streams": _shipped(_small(8 * MIB, 0.85), mix=_BUSY, weight=2),
@@ -348,4 +350,20 @@ KINDS |= {
     "everything": _with_everything(KINDS["snapshots"], MIB, 4),
     "everything-on-host": _with_everything(KINDS["snapshots-on-host"], 2 * MIB, 1),
     "everything-shipped": _with_everything(KINDS["shipped"], 6 * MIB, 3),
+}
+
+
+def _with_deltas(name, weight):
+    kind = KINDS[name]
+    mix = {**kind.mix, "commit_often": 0.5, "flush": 10}
+    return replace(kind, compresses=True, echoes=True, mix=mix, weight=weight)
+
+
+KINDS |= {
+    "deltas": _with_deltas("log-least", 4),
+    "deltas-tight": _with_deltas("log-tight", 1),
+    "deltas-glitches": _with_deltas("log-glitches", 1),
+    "deltas-cached": _with_deltas("log-cached", 0.5),
+    "deltas-snapshots-fixed": _with_deltas("snapshots-fixed", 1),
+    "everything-deltas": _with_deltas("everything", 3),
 }

@@ -119,7 +119,8 @@ class Machine:
             **self.kind.options,
         }
         if self.kind.compresses:
-            options["compression"] = self.random.choice(["delta"] * 3 + ["zstd", "lz4", "off"])
+            deltas = ["delta"] * (20 if self.kind.echoes else 3)
+            options["compression"] = self.random.choice([*deltas, "zstd", "lz4", "off"])
         if self.kind.as_shipped:
             options = {}
         device = self._device(read_only)

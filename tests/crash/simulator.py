@@ -125,6 +125,9 @@ class Run:
     def _observe(self, machine, share, depth, site):
         if site == "full":
             share = max(share, 0.3)
+        if self._kind.as_shipped and machine.engine and "during cleaning" in _activities(machine):
+            # That is a short part of the life of a large segment.
+            share = max(share, 0.5)
         if depth > 1 and site == "discarded":
             # Few recoveries discard, and those that do may destroy what a rebuild would need.
             share = max(share, 0.3)

@@ -36,8 +36,7 @@ def test_promises_hold(name):
     assert bool(tally["during growth"]) or name != "log-growing"
     assert bool(tally["during defrag"]) or name != "log-defrag-least"
     assert bool(tally["during cleaning"]) or name != "shipped"
-    if name == "snapshots":
-        assert tally["during a deletion"] and tally["during a rollback"]
+    assert bool(tally["after a delta"]) or name != "deltas"
     if name == "log-least":
         moments = ["cleaning", "a checkpoint", "recovery", "rebuild"]
         wanted = [f"during {moment}" for moment in moments] + [cut.name for cut in kind.cuts]
@@ -46,10 +45,16 @@ def test_promises_hold(name):
         assert [what for what in wanted if not tally[what]] == []
 
 
+def test_cuts_reach_deletions_and_rollbacks():
+    tallies = (Run("snapshots", seed, 44, quick=True).play() for seed in (2, 4, 5, 7, 8, 10))
+    assert any(tally["during a deletion"] and tally["during a rollback"] for tally in tallies)
+
+
 @pytest.mark.parametrize(
     "name, cuts",
     [
-        ("everything", 60),
+        ("everything-deltas", 60),
+        pytest.param("everything", 60, marks=pytest.mark.slow),
         pytest.param("everything-on-host", 50, marks=pytest.mark.slow),
         pytest.param("everything-shipped", 40, marks=pytest.mark.slow),
     ],
@@ -57,7 +62,7 @@ def test_promises_hold(name):
 def test_promises_hold_with_every_feature_in_one_run(name, cuts):
     wanted = ["with snapshots", "after growth", "during defrag", "after cleaning", "chained"]
     wanted += ["with frames", "damaged hole map", "forced", "after damage", "during rebuild"]
-    wanted += ["after a delta"]
+    wanted += ["after a delta"] * KINDS[name].echoes
     tallies = (Run(name, seed, cuts).play() for seed in (1, 2, 4, 5, 7))
     assert any(all(tally[what] for what in wanted) for tally in tallies)
 
