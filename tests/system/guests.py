@@ -47,6 +47,8 @@ After=nbdseq-mount@data.service
 Environment=CHURN_PAUSE_SECONDS=0.1
 ExecStartPre=rm -f /run/rounds.0
 ExecStart=/opt/nbdseq/bin/python -S /root/churn.py write /run/rounds /mnt/data
+[Install]
+WantedBy=multi-user.target
 """
 FOR_UNITS = r"""
 pid_of() { systemctl show -P MainPID $1; }

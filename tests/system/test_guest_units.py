@@ -22,8 +22,7 @@ def pi(machine, shell):
         if [ ! -e /etc/nbdseq/data.env ]; then
             install -m 644 deploy/systemd/nbdseq{,-mount}@.service /etc/systemd/system
             install -D /dev/stdin /etc/nbdseq/data.env <<< NBDSEQ_SIZE=100M
-            systemctl add-wants nbdseq-mount@data.service database.service
-            systemctl enable nbdseq-mount@data
+            systemctl enable nbdseq-mount@data database
         fi
         systemctl start nbdseq-mount@data database
         hurry_mount; commits
@@ -79,7 +78,7 @@ def test_when_every_process_is_killed_the_device_fails_and_is_mounted_again(pi):
     """)
 
 
-def test_a_reboot_just_after_the_kills_is_clean_and_the_units_wait_for_their_storage(machine, pi):
+def test_a_reboot_just_after_the_kills_is_clean_and_the_boot_goes_on_without_storage(machine, pi):
     # The next boot finds the volume out of reach, as a bucket is without a network.
     machine.write(
         "/etc/systemd/system/outage.service",
@@ -99,6 +98,7 @@ def test_a_reboot_just_after_the_kills_is_clean_and_the_units_wait_for_their_sto
     console = machine.reboot().rpartition("Stopping agent")[2]
     assert not KERNEL_ERRORS.search(console) and "Stopped nbdseq-mount" in console
     pi("""
+        within 120 is multi-user.target active
         if is nbdseq-mount@data active; then false; fi
         mv /var/lib/nbdseq/away /var/lib/nbdseq/data/data
         rm /etc/systemd/system/multi-user.target.wants/outage.service
