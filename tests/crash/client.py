@@ -150,7 +150,7 @@ class Client:
     def wear(self, size_bytes):
         """Write so much, leaving a few blocks alive in every part of the log."""
         start, size = self.machine.windows[0]
-        for _ in range(size_bytes // (length := size // 4)):
+        for _ in range(size_bytes // (length := size // 4 // BLOCK * BLOCK)):
             self._write(start, self.random.randbytes(length))
             self.scatter(8)
             self.flush()
@@ -159,7 +159,7 @@ class Client:
     def wear_a_little(self):
         """With noise, since data that shrinks would seldom fill a large segment."""
         start, size = self.machine.windows[0]
-        self._write(start, self.random.randbytes(size // 2))
+        self._write(start, self.random.randbytes(size // 2 // BLOCK * BLOCK))
 
     def write_blocks(self):
         for _ in range(self.random.choice([1, 1, 3, max(3, self._blocks // 16)])):
