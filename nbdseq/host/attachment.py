@@ -10,7 +10,7 @@ from pathlib import Path
 
 from ftl.core.errors import VolumeError
 from ftl.core.units import BLOCK_BYTES
-from nbdseq.host import freezing, kernel, leftovers, line, mounts, succession
+from nbdseq.host import freezing, kernel, leftovers, line, mounts, programs, succession
 from nbdseq.host.guard import LET_GO
 from nbdseq.host.record import Record, RunDirectory
 from nbdseq.host.servers import Launch
@@ -103,6 +103,10 @@ def release(place: RunDirectory, record: Record, *, unmount: bool) -> None:
                 if isinstance(device, kernel.KernelDevice):
                     device.disconnect()
             freezing.thaw(record.device)
+        # The keeper has the mount open until it has thawed it.
+        programs.wait_until(
+            lambda: not (place.has_keeper() and place.recall("freezing")), freezing.MOST_SECONDS
+        )
         if unmount:
             _unmount(record.device, record.mount_point)
         mounts.refuse_busy(record.device)

@@ -102,11 +102,17 @@ def test_the_file_system_is_thawed_whatever_happens(volume, tmp_path, monkeypatc
         assert b"thawed after" in [ours.recv(1000) for _ in range(3)][2]
         assert not is_frozen(live)
 
-    with freezing.frozen(volume) as troubles:
-        os.kill(record.keeper_pid, signal.SIGKILL)
-        wait_until(lambda: not freezing.RunDirectory.of(volume).has_keeper(), "the keeper's end")
-        assert is_frozen(live)
-    assert not is_frozen(live) and "keeper ended" in troubles[0]
-    # As if the command had been killed too.
-    run("fsfreeze", "--freeze", live)
+    place = freezing.RunDirectory.of(volume)
+    # The next keeper, which thaws too, must not come yet.
+    os.kill(guard_pid := place.read().guard_pid or pytest.fail("no guard"), signal.SIGSTOP)
+    try:
+        with freezing.frozen(volume) as troubles:
+            os.kill(record.keeper_pid, signal.SIGKILL)
+            wait_until(lambda: not place.has_keeper(), "the keeper's end")
+            assert is_frozen(live)
+        assert not is_frozen(live) and "keeper ended" in troubles[0]
+        # As if the command had been killed too.
+        run("fsfreeze", "--freeze", live)
+    finally:
+        os.kill(guard_pid, signal.SIGCONT)
     nbdseq("umount", live)
