@@ -14,6 +14,7 @@ import pytest
 from tests.crash.kinds import KILL_AND_COPY, KINDS
 from tests.crash.simulator import Run
 from tests.crash.soak import plan
+from tests.rigs.tiers import quick_only
 
 CUTS = 2000
 #: However light its weight, a kind gets a short run and a long one.
@@ -22,9 +23,10 @@ _SLOW = [name for name, kind in KINDS.items() if kind.snapshots and kind.weight 
 _EVERYTHING = [name for name, kind in KINDS.items() if kind.damage]
 _SLOW = [name for name in _SLOW if name not in _EVERYTHING]
 _USUAL = [name for name in KINDS if name not in (*_SLOW, *_EVERYTHING, "shipped-400M")]
+_QUICK = ("log-least", "log-on-host-compressed", "snapshots", "deltas", "shipped", "log-cached")
 
 
-@pytest.mark.parametrize("name", _USUAL)
+@pytest.mark.parametrize("name", quick_only(_USUAL, *_QUICK, "direct", "partition", "nameless"))
 def test_promises_hold(name):
     kind = KINDS[name]
     runs = [run for run in plan(CUTS, _USUAL) if run[0] == name]
@@ -84,6 +86,7 @@ def test_promises_hold_with_snapshots_in_other_surroundings(name):
     assert Run(name, 1, 15).play()["with snapshots"]
 
 
+@pytest.mark.slow
 def test_a_seed_gives_the_same_run_in_any_process():
     """With other hashes, other addresses, and none of NumPy's code for particular processors."""
     program = (

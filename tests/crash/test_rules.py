@@ -318,6 +318,7 @@ def verdict(monkeypatch, owner, method, sabotage, cuts, runs=_MOST_RUNS, judge=i
     return None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rule", RULES)
 def test_removing_a_rule_is_caught(rule, monkeypatch):
     if RULES[rule][1] in _UNCHECKED:

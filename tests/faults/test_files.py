@@ -205,6 +205,7 @@ def use_or_name_recover(path, data):
         os._exit(NAMED_RECOVER)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("filler", ["zeroes", "garbage"])
 def test_a_damaged_page_of_the_map_gives_right_data_or_names_recover(checkpointed, filler):
     path, data = checkpointed

@@ -21,6 +21,7 @@ from ftl.placement import PLACEMENTS
 from ftl.volume.create_options import CreateOptions
 from tests.crash.client import Echoes
 from tests.ftl.kinds import KINDS, Kind
+from tests.rigs.tiers import quick_only
 
 WINDOW = MIB
 BLOCK = 4096
@@ -191,7 +192,9 @@ def machine_for(kind, base, snapshots=False):
     return WithSnapshots if snapshots else Machine
 
 
-@pytest.mark.parametrize("name", KINDS)
+@pytest.mark.parametrize(
+    "name", quick_only([*KINDS], "log-delta", "log-lz4-cached", "direct", "partition", "nameless")
+)
 def test_a_volume_behaves_like_a_bytearray(name):
     examples = 30 if name == "log" else 8
     run_state_machine_as_test(machine_for(KINDS[name], 0), settings=settings(max_examples=examples))

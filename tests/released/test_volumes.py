@@ -11,6 +11,7 @@ from tests.released.model import BLOCK_BYTES, Model, copy_data
 from tests.released.releases import COMMITS, FIRST, TODAY, Code, of_releases
 from tests.rigs.commands import wait_until
 from tests.rigs.s3 import moto_bucket
+from tests.rigs.tiers import quick_only
 
 
 @dataclass(frozen=True)
@@ -67,7 +68,7 @@ def nbdseq(*arguments):
 
 
 @of_releases(*COMMITS, slow=COMMITS[1:])
-@pytest.mark.parametrize("ending", ["stopped", "killed"])
+@pytest.mark.parametrize("ending", quick_only(["stopped", "killed"], "killed"))
 @pytest.mark.parametrize("kind", KINDS.values(), ids=KINDS)
 def test_a_released_volume_opens(release, kind, ending, tmp_path):
     path, model = tmp_path / "volume", Model(kind.size_bytes)

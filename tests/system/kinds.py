@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import pytest
 
 from tests.rigs.server import create
+from tests.rigs.tiers import quick_only
 
 
 @dataclass(frozen=True)
@@ -33,3 +34,4 @@ KINDS = {
 }
 
 every_kind = pytest.mark.parametrize("kind", KINDS.values(), ids=KINDS)
+every_kind_in_ci = pytest.mark.parametrize("kind", quick_only(KINDS, "default"))

@@ -17,7 +17,7 @@ from tests.rigs.disks import FSCK, MKFS, attached, mounted, power_switch
 from tests.rigs.ledger import Ledger
 from tests.rigs.needs import need_programs, need_root
 from tests.rigs.server import Server, nbdseq
-from tests.system.kinds import Kind, every_kind
+from tests.system.kinds import Kind, every_kind, every_kind_in_ci
 
 SIZE_BYTES = 16 * MIB
 
@@ -158,7 +158,7 @@ class Files:
             assert found in allowed, f"{name} was fsynced, and is {'wrong' if found else 'gone'}"
 
 
-@every_kind
+@every_kind_in_ci
 def test_ext4_above_a_power_cut_is_clean_and_has_every_fsynced_file(tmp_path, kind):
     need_root()
     need_programs("losetup", "mkfs.xfs", "xfs_io", "nbdfuse", "mkfs.ext4", "e2fsck")

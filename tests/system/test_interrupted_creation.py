@@ -56,6 +56,7 @@ def is_whole(path, *arguments):
     return accepted
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("data", "power"),
     [

@@ -17,7 +17,7 @@ from tests.rigs.ledger import Ledger
 from tests.rigs.needs import need_programs
 from tests.rigs.s3 import moto_bucket
 from tests.rigs.server import Server, create, nbdseq
-from tests.system.kinds import every_kind
+from tests.system.kinds import every_kind_in_ci
 
 SIZE_BYTES = 16 * MIB
 PAGES = ("", "status.js", "status.json", "info.json", "metrics", "healthz")
@@ -65,7 +65,7 @@ def do_everything(server, *, cleans):
         opener.open(f"{server.http_url}/{page}", timeout=30).close()
 
 
-@every_kind
+@every_kind_in_ci
 def test_nothing_is_loaded_or_started_late(tmp_path, kind):
     with watched(kind.create(tmp_path, SIZE_BYTES), "--record", tmp_path / "trace") as (s, late):
         do_everything(s, cleans=kind.cleans)

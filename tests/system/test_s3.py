@@ -117,6 +117,7 @@ def test_kills_during_upload_and_cleaning_lose_nothing(tmp_path, bucket):
     assert len(segments) == len(set(segments)) > 32
 
 
+@pytest.mark.slow
 def test_a_move_reads_little_and_fences_the_old_server(tmp_path, bucket, capsys):
     ledger = Ledger(SIZE_BYTES, seed=2, acknowledged_is_safe=False)
     old, new = created(tmp_path / "old", bucket, spare=0.6), tmp_path / "new"
@@ -151,6 +152,7 @@ def test_a_move_reads_little_and_fences_the_old_server(tmp_path, bucket, capsys)
         ledger.verify(volume)
 
 
+@pytest.mark.slow
 def test_an_outage_slows_writers_and_a_stop_in_one_keeps_everything(tmp_path, bucket):
     ledger = Ledger(SIZE_BYTES * 2, seed=3, acknowledged_is_safe=True)
     volume = created(tmp_path / "volume", bucket, SIZE_BYTES * 2, spare=0.7)

@@ -232,6 +232,7 @@ def test_reading_leaves_the_data_files_access_time_alone(ext4):
     assert data.stat().st_atime == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("trimmed_mib", "most_mib"), [(128, 24), (64, 116), (0, 163)])
 def test_trimmed_space_goes_back_and_no_other(ext4, trimmed_mib, most_mib):
     succeeds("create", ext4 / "volume", *ALIGNED)

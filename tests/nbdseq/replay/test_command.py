@@ -65,6 +65,7 @@ def test_sequential_writes_need_no_cleaning(replay):
     assert [report["cleaning_amplification"] for report in reports] == [1, 1, 1]
 
 
+@pytest.mark.slow
 def test_placements_move_less_than_none_under_skew(replay):
     none, *others = replay(
         *("--workload", "zipf:0.9", "--size", "64M", "--spare", "25%", "--passes", 3),

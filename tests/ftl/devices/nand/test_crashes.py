@@ -147,6 +147,7 @@ class Trial:
             self.latest[block] = version
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", NAND_KINDS)
 @pytest.mark.parametrize("seed", range(2))
 def test_power_cut_at_every_write(kind, seed):
