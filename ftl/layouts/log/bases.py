@@ -4,7 +4,7 @@ A database writes nearly the same bytes again at another address, and often shif
 is sampled at places that its contents choose, and every sample votes for the block that had it.
 """
 
-from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -107,21 +107,29 @@ class Bases:
                 self._try_delta(sketch, block, form, found)
         return sketches
 
-    def add(self, place: Place, block: Buffer, sketch: Sketch) -> None:
-        """The block has just been appended to this segment."""
-        word, hashes = place[1], sketch.hashes
-        needs: tuple[int, ...] = ()
-        if word & DELTA:
-            self._left_bytes -= alone_bytes(sketch.form)
-            if length_of(word) < _LEAST_NEWS_BYTES or len(sketch.needs) + 2 > MOST_FRAMES:
-                return
-            # What it shares goes on pointing at its bases, which keeps the chains short.
-            needs, hashes = sketch.needs, hashes[sketch.is_new]
-        if (number := self._last_number + 1) <= _LOW_BITS:
-            self._by_number[number] = _Base(place, bytes(block), (*needs, number))
-            self._by_number.pop(number - _KEPT_BLOCKS, None)
-            self._table[hashes & _LOW_BITS] = hashes & ~_LOW_BITS | np.uint32(number)
-            self._last_number = number
+    def add(self, appended: Iterable[tuple[Place, Buffer, Sketch]]) -> None:
+        """These blocks have just been appended to this segment."""
+        first = self._last_number + 1
+        samples: list[Entries] = []
+        for place, block, sketch in appended:
+            word, hashes = place[1], sketch.hashes
+            needs: tuple[int, ...] = ()
+            if word & DELTA:
+                self._left_bytes -= alone_bytes(sketch.form)
+                if length_of(word) < _LEAST_NEWS_BYTES or len(sketch.needs) + 2 > MOST_FRAMES:
+                    continue
+                # What it shares goes on pointing at its bases, which keeps the chains short.
+                needs, hashes = sketch.needs, hashes[sketch.is_new]
+            if (number := first + len(samples)) < 1 << _TABLE_BITS:
+                self._by_number[number] = _Base(place, bytes(block), (*needs, number))
+                self._by_number.pop(number - _KEPT_BLOCKS, None)
+                samples.append(hashes)
+        if samples:
+            self._last_number += len(samples)
+            numbers = np.arange(first, self._last_number + 1, dtype=np.uint32)
+            hashes = np.concatenate(samples)
+            rows = hashes & ~_LOW_BITS | numbers.repeat(list(map(len, samples)))
+            self._table.put(hashes & _LOW_BITS, rows)
 
     def forget(self) -> None:
         """Frees the memory at once, though a worker may still search."""
@@ -140,7 +148,8 @@ class Bases:
     def _elect(self, votes: list[int]) -> tuple[list[_Base], set[int]]:
         bases: list[_Base] = []
         needs: set[int] = set()
-        for number, count in Counter(votes).most_common():
+        # Few blocks get votes, so this is quicker than a Counter.
+        for count, number in sorted([(votes.count(each), each) for each in {*votes}], reverse=True):
             if count < _LEAST_VOTES or len(bases) == _MOST_BASES:
                 break
             base = self._by_number.get(number)

@@ -98,12 +98,13 @@ class DeltaSearch:
         if generation != self._bases.generation:
             self._bases.forget()
             self._bases = Bases(generation, self._segment_bytes, self._volume_id)
-        (addresses, words), gain_bytes = places, 0
-        for index, place in enumerate(zip(addresses.tolist(), words.tolist(), strict=True)):
-            if sketch := sketches[index]:
-                self._bases.add(place, blocks[index], sketch)
-                gain_bytes += _gain_bytes(sketch) if place[1] & DELTA else 0
-        return gain_bytes
+        appended = [
+            (place, blocks[index], sketch)
+            for index, place in enumerate(zip(places[0].tolist(), places[1].tolist(), strict=True))
+            if (sketch := sketches[index])
+        ]
+        self._bases.add(appended)
+        return sum(_gain_bytes(sketch) for (_, word), _, sketch in appended if word & DELTA)
 
 
 def _gain_bytes(sketch: Sketch) -> int:

@@ -149,7 +149,9 @@ def test_the_search_remembers_at_most_16_mib():
         for first in range(0, 6400, 64):
             blocks = noise(random, 64)
             for index, sketch in enumerate(bases.search(blocks, [0] * 64)):
-                bases.add((first + index, 0), memoryview(blocks)[index * BLOCK :][:BLOCK], sketch)
+                bases.add(
+                    [((first + index, 0), memoryview(blocks)[index * BLOCK :][:BLOCK], sketch)]
+                )
         peak_bytes = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
