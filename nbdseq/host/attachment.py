@@ -81,6 +81,9 @@ def resize(place: RunDirectory, record: Record, size_bytes: int) -> None:
     """During a turn, once the volume has that size."""
     if not (device := leftovers.held_device(place, record)):
         raise VolumeError("another program has disconnected the device")
+    # Linux may wait for every request while it holds the lock that a new connection needs. So
+    # first wait, without that lock, until a server answers.
+    mounts.flush(device.path)
     device.resize(size_bytes)
     with open(device.path, "rb", buffering=0) as opened:
         # Only whole sectors count.
