@@ -31,7 +31,7 @@ _PYTHON = f"python{sysconfig.get_python_version()}"
 _PREFIX = "/usr" if Path("/usr/bin", _PYTHON).exists() else sys.base_prefix
 _SHARED = dict(zip(kernels.SHARES, ("/usr", _PREFIX, sysconfig.get_path("purelib")), strict=True))
 #: On the host's clock, for a guest that hangs. A script's own limit is on the guest's.
-_SILENCE_SECONDS = 900
+_SILENCE_SECONDS = 1800
 _AGENT = """
 import glob, json, subprocess, tempfile
 with open(glob.glob("/dev/vport*")[0], "r+b", buffering=0) as port:

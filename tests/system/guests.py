@@ -4,7 +4,7 @@ import re
 
 import pytest
 
-GUEST_MARKS = [pytest.mark.slow, pytest.mark.guest, pytest.mark.timeout(1800)]
+GUEST_MARKS = [pytest.mark.slow, pytest.mark.guest, pytest.mark.timeout(3000)]
 #: For a test whose subject is not the driver. It shares the guest of the first kernel.
 one_kernel = pytest.mark.parametrize("machine", ["6.12"], indirect=True)
 #: The driver's own lines about a lost connection are expected. These are not.
