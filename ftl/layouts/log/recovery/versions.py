@@ -66,8 +66,9 @@ class Versions:
             self._table.replace(dropped, dropped[:0], clock)
 
     def are_needed(self, summaries: list[Summary]) -> bool:
-        is_dated = any(summary.eras is not None for summary in summaries)
-        return bool(self._maps.era) or self._needs_births or is_dated
+        if self._maps.era or self._needs_births:
+            return True
+        return any(summary.eras is not None for summary in summaries)
 
     def apply(self, summaries: list[Summary], clock: int) -> None:
         blocks = np.concatenate([summary.blocks for summary in summaries]).astype(np.int64)

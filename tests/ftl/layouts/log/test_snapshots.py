@@ -208,14 +208,20 @@ def test_a_full_device_fails_writes_until_a_deletion(caplog, restart):
     assert volume.audit() == Findings()
 
 
-def test_what_fitted_only_compressed_fits_after_a_kill_with_compression_off():
-    volume = Volume(CreateOptions(2 * MIB, 0.4, 64 * KIB), compression="zstd")
+def nearly_full_and_stalled(compression, free_blocks):
+    """Returns the volume, whose device finishes no more writes, and its first bytes."""
+    volume = Volume(CreateOptions(2 * MIB, 0.4, 64 * KIB), compression=compression)
     volume.fix_size()
     volume.fill(0)
     volume.take("a")
-    written = volume.fill(1, blocks=volume.engine.log.space.writer_blocks(0) - 20)
+    written = volume.fill(1, blocks=volume.engine.log.space.writer_blocks(0) - free_blocks)
     volume.flush()
     volume.runtime.held.add(Lane.WRITE)
+    return volume, written
+
+
+def test_what_fitted_only_compressed_fits_after_a_kill_with_compression_off():
+    volume, written = nearly_full_and_stalled("zstd", 20)
     for number in range(100):
         volume.write(len(written), block := text(random.Random(number), 1))
         written += block
@@ -224,19 +230,13 @@ def test_what_fitted_only_compressed_fits_after_a_kill_with_compression_off():
 
 
 def test_what_was_acknowledged_beside_unwritten_deltas_fits_after_a_kill_without_them():
-    volume = Volume(CreateOptions(2 * MIB, 0.4, 64 * KIB), compression="delta")
-    volume.fix_size()
-    volume.fill(0)
-    volume.take("a")
-    written = volume.fill(1, blocks=volume.engine.log.space.writer_blocks(0) - 30)
-    volume.flush()
-    volume.runtime.held.add(Lane.WRITE)
+    volume, written = nearly_full_and_stalled("delta", 30)
     copies, numbers, before = NearCopies(1), random.Random(2), len(written)
     for _ in range(100):
         write = volume.engine.write(len(written), blocks := copies(numbers, 2))
         volume.engine.flush()
         volume.runtime.poll()
-        if write and not (write.done and not write.error):
+        if not write.done or write.error:
             break
         written += blocks
     assert volume.engine.log._streams.unwritten_gain_bytes and len(written) > before
