@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable
 from contextlib import nullcontext
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -65,6 +65,8 @@ from ftl.placement.grouper import Grouper, ages, write_counts
 from ftl.placement.victims import VICTIM_RULES
 from wal.store import Store
 
+T = TypeVar("T")
+
 
 class LogEngine(TranslatingEngine):
     compresses = True
@@ -111,7 +113,7 @@ class LogEngine(TranslatingEngine):
         geometry, budget, options = self.geometry, self.budget, self._options
         block_map, staging, streams = self.block_map, self.staging, self._streams
         maps, queue, commits = SnapshotMaps(block_map), self._queue, self.commits
-        table = SegmentTable(geometry, budget.capacity, self._segment_retired)
+        table = SegmentTable(geometry, budget.capacity, self._segment_emptied)
         sizes = geometry.blocks, geometry.segment_blocks
         surroundings = Surroundings(options, *sizes, self._closed_segments, self._neighbourhood)
         placement = PLACEMENTS[options.placement](surroundings)
@@ -259,10 +261,19 @@ class LogEngine(TranslatingEngine):
             if apart:
                 self.log.end_stream(stream)
 
+    async def at_a_flush(self, look: Callable[[], T]) -> T:
+        """Call `look` at a moment when the map has every acknowledged write. Returns its result
+        once all of those are durable."""
+        if self.read_only:
+            return look()
+        found = await self._sealer.seal_all(look)
+        await self.log.sync()
+        return found
+
     async def return_space(self) -> None:
         """For a host that has no room: give it back every segment that holds no live block."""
         await self._merger.finished()
-        if self.log.table.retiring or self.log.table.committing:
+        if self.log.table.emptied or self.log.table.committing:
             await self.log.space.commit()
             await self._health.until(lambda: not self.log.table.committing)
         self.log.give_back(everything=True)
@@ -315,7 +326,7 @@ class LogEngine(TranslatingEngine):
 
     # What a placement may ask.
 
-    def _segment_retired(self, stream: int, opened_at: int) -> None:
+    def _segment_emptied(self, stream: int, opened_at: int) -> None:
         self.grouper.placement.segment_reclaimed(stream, self.grouper.now - opened_at)
 
     def _closed_segments(self) -> SegmentFacts:

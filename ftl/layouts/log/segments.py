@@ -1,6 +1,6 @@
 """The segment table: what each segment holds, and the order in which free ones are used.
 
-A segment that has no live block left is retiring. It becomes free only after a commit, which makes
+A segment that has no live block left is empty. It becomes free only after a commit, which makes
 the moved copies and the writes that killed its blocks durable. Freed segments are reused before
 fresh ones, least recently freed first, so the roll-forward knows where to look.
 """
@@ -36,7 +36,7 @@ class State:
     CLEANING = 3
     #: Read by the cleaner; some survivors still wait in their streams.
     DRAINING = 4
-    RETIRING = 5
+    EMPTY = 5
 
 
 class SegmentTable:
@@ -44,9 +44,9 @@ class SegmentTable:
         self,
         geometry: Geometry,
         capacity: int,
-        on_retire: Callable[[int, int], None] = lambda stream, opened_at: None,
+        on_empty: Callable[[int, int], None] = lambda stream, opened_at: None,
     ) -> None:
-        self._on_retire = on_retire
+        self._on_empty = on_empty
         self.count = geometry.segments
         self.shift = geometry.segment_blocks.bit_length() - 1
         self.capacity = capacity
@@ -71,9 +71,11 @@ class SegmentTable:
         self.fresh = 1
         self.free: deque[int] = deque()
         self.draining: dict[int, None] = {}
-        self.retiring: list[int] = []
-        #: Retiring segments that the commit under way records as free.
+        self.emptied: list[int] = []
+        #: Empty segments that the commit under way records as free.
         self.committing: list[int] = []
+        #: Those that a reader would like to stay as they are.
+        self.held: set[int] = set()
 
     @property
     def digest(self) -> int:
@@ -85,7 +87,7 @@ class SegmentTable:
 
     @property
     def reclaiming_count(self) -> int:
-        return len(self.draining) + len(self.retiring) + len(self.committing)
+        return len(self.draining) + len(self.emptied) + len(self.committing)
 
     def grow(self, count: int) -> None:
         """The new segments are fresh ones."""
@@ -134,12 +136,27 @@ class SegmentTable:
         self._closed_at[segment] = now
         self._history_changed[segment] = True
 
+    def hold(self, segments: set[int]) -> None:
+        """In place of those held so far. They are neither cleaned nor freed, until writers need
+        the room. So this promises nothing: only a block's checksum says that it is still there."""
+        released, self.held = self.held - segments, segments
+        for segment in sorted(released):
+            if self.state.item(segment) == State.CLOSED:
+                self.move(segment, State.CLOSED)
+
+    def may_be_cleaned(self, segments: Numbers) -> Numbers:
+        closed: Numbers = segments[self.state.take(segments) == State.CLOSED]
+        return closed[~np.isin(closed, list(self.held))] if self.held else closed
+
     def move(self, segment: int, state: int) -> None:
         self.draining.pop(segment, None)
-        if state != State.CLEANING and not self.live[segment]:
-            state = State.RETIRING
-            self.retiring.append(segment)
-            self._on_retire(int(self.stream[segment]), int(self._opened_at[segment]))
+        is_empty = state != State.CLEANING and not self.live[segment]
+        if is_empty and segment in self.held:
+            state = State.CLOSED
+        elif is_empty:
+            state = State.EMPTY
+            self.emptied.append(segment)
+            self._on_empty(int(self.stream[segment]), int(self._opened_at[segment]))
         elif state == State.DRAINING:
             self.draining[segment] = None
         self.state[segment] = state
@@ -178,7 +195,7 @@ class SegmentTable:
         )
 
     def begin_commit(self, *, whole: bool) -> tuple[dict[str, Any], dict[str, NDArray[Any]]]:
-        self.committing, self.retiring = self.retiring, []
+        self.committing, self.emptied = self.emptied, []
         for segment in self.committing:
             self._freed_count += 1
             self._freed_as[segment] = self._freed_count
@@ -223,6 +240,6 @@ class SegmentTable:
         self.state[used] = np.where(self._freed_as[used], State.FREE, State.CLOSED)
         self.state[open_segments] = State.OPEN
         empty = (self.state[used] == State.CLOSED) & (self.live[used] == 0)
-        self.retiring = (empty.nonzero()[0] + 1).tolist()
-        self.state[self.retiring] = State.RETIRING
+        self.emptied = (empty.nonzero()[0] + 1).tolist()
+        self.state[self.emptied] = State.EMPTY
         self.draining.clear()

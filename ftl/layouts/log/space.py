@@ -175,9 +175,13 @@ class Space:
         most = self._capacity - self.budget.least_gain
         if not self.is_short():
             # Cleaning ahead of need pays only for segments emptier than the average.
-            return min(most, int(self._capacity * (1 - self.geometry.spare)))
+            return min(most, self.usual_used())
         self.is_urgent |= self._projected() <= 0
         return most
+
+    def usual_used(self) -> int:
+        """What the average segment of a full volume has."""
+        return int(self._capacity * (1 - self.geometry.spare))
 
     def can_move(self, victim: int) -> bool:
         return bool(self._table.used(victim) + self._overhead <= self._cleaner_blocks())
@@ -237,15 +241,15 @@ class Space:
 
     def commit_if_due(self) -> None:
         """A round ends with a commit, after which its segments are free."""
-        if not (retiring := len(self._table.retiring)):
+        if not (emptied := len(self._table.emptied)):
             return
         free_blocks = self.free_blocks()
         # Writes in order empty segments unaided, so a commit can begin while half are still free.
-        early = self._is_pressed and retiring * self._capacity >= free_blocks
+        early = self._is_pressed and emptied * self._capacity >= free_blocks
         if self.is_host_storage and free_blocks > self._target and not early:
             return
         if (
-            retiring >= self.round_segments
+            emptied >= self.round_segments
             or free_blocks < self._capacity
             or (self.is_idle and not self.is_cleaning)
         ):
@@ -262,7 +266,7 @@ class Space:
         table = self._table
         if self._commits.running:
             return False
-        if table.retiring and len(table.retiring) + len(table.free) > kept_segments:
+        if table.emptied and len(table.emptied) + len(table.free) > kept_segments:
             self._commits.request()
             return False
         return True

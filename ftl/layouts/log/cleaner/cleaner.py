@@ -156,6 +156,8 @@ class Cleaner:
     async def _step(self) -> bool:
         """Clean some victims, or wait for what stands in the way. False when there are no more."""
         table, space = self._table, self._space
+        if table.held and space.is_short() and not self._has_cheap_victim():
+            table.hold(set())
         wanted = space.wants_victim()
         victim = self._choose() if wanted and space.cleaning_pays(self._log.clock) else None
         if victim is None and self._quarantine.condemned:
@@ -190,6 +192,11 @@ class Cleaner:
         by_rule = not (is_short and self._space.is_urgent)
         victim = self._picker.best(self._log.clock, most_used) if by_rule else None
         return victim or (self._picker.emptiest(most_used) if is_short else None)
+
+    def _has_cheap_victim(self) -> bool:
+        """Whether held segments can be passed over at no more cost than a full volume has."""
+        victim = self._picker.emptiest(self._space.usual_used())
+        return victim is not None and not self._space.is_urgent and self._space.can_move(victim)
 
     def _next_for_the_condemned(self) -> int | None:
         """One of them, or a victim that makes room for it: its deltas may need many segments."""

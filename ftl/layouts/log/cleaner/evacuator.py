@@ -53,7 +53,7 @@ class Evacuator:
         return len(victims)
 
     async def drain(self, stopping: Callable[[], bool]) -> bool:
-        """Seal the survivors that still wait, so that their victims can retire."""
+        """Seal the survivors that still wait, so that their victims become empty."""
         if not self._table.draining:
             return True
         drained = self._sealer.seal_survivors()

@@ -29,14 +29,16 @@ class Picker:
         table = self._table
         while self._chosen:
             segment = self._chosen.pop()
-            if table.state[segment] == State.CLOSED and table.used(segment) <= most_used:
+            is_closed = table.state[segment] == State.CLOSED and segment not in table.held
+            if is_closed and table.used(segment) <= most_used:
                 return segment
         first = self._next if self._next < table.fresh else 1
         end = min(table.fresh, first + STRETCH_SEGMENTS)
         self._next = end
         known = self._shortlist[(self._shortlist < first) | (self._shortlist >= end)]
         pool = np.concatenate([known, np.arange(first, end)])
-        pool = pool[(table.state[pool] == State.CLOSED) & (table.used(pool) <= most_used)]
+        pool = table.may_be_cleaned(pool)
+        pool = pool[table.used(pool) <= most_used]
         if not len(pool):
             return None
         scores = self._rule(table.facts(pool, now))
@@ -58,7 +60,7 @@ class Picker:
     def emptiest(self, most_used: int) -> int | None:
         """Looks at the whole table. For when space is too short to be choosy."""
         table = self._table
-        closed = (table.state[: table.fresh] == State.CLOSED).nonzero()[0]
+        closed = table.may_be_cleaned(np.arange(1, table.fresh))
         if not len(closed):
             return None
         segment = int(closed[table.used(closed).argmin()])

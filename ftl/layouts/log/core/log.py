@@ -90,6 +90,9 @@ class Log(Committed):
         self.lagging_map = mapper.block_map
         #: Called with the segments that each commit has freed.
         self.on_commit: list[Callable[[list[int]], None]] = []
+        #: Called with the blocks, hole maps among them, that clients have written or zeroed, once
+        #: the map has them.
+        self.on_change = mapper.on_change
         #: The state in the last WAL record of an earlier run, and more figures for the next.
         self.restored: dict[str, Any] = {"heads": [], "sequence": 0}
         self.figures: dict[str, Any] = {}
@@ -215,6 +218,7 @@ class Log(Committed):
             blocks, old = zeroed
             self._drop(self.maps.keep(blocks[: len(old)], old))
             self._holes.zeroed(blocks)
+            self._mapper.note_changed(blocks)
             self._appender.note_trim(blocks.min(), blocks.max() + 1)
             if len(self._holes.due) >= HOLE_MAPS_AT_ONCE and self._is_writable:
                 self._seal_holes()
@@ -324,10 +328,10 @@ class Log(Committed):
     def begin_commit(self, *, whole: bool) -> tuple[dict[str, Any], dict[str, NDArray[Any]]]:
         self._catch_up()
         self._seal_holes()
-        if self.table.retiring and len(slots := self._streams.survivor_slots()):
+        if self.table.emptied and len(slots := self._streams.survivor_slots()):
             # No survivor may wait past the reuse of its old address, where its block could return.
             sources = self._streams.entry[slots, ADDRESS] >> self.table.shift
-            self._streams.drop(slots[self.table.state[sources] == State.RETIRING])
+            self._streams.drop(slots[self.table.state[sources] == State.EMPTY])
         self.space.begin_commit()
         table_state, rows = self.table.begin_commit(whole=whole)
         state = {

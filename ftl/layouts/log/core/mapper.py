@@ -36,6 +36,7 @@ class Mapper:
         #: The slots of small flushes, in order, and how many of them have been written.
         self._slots: list[int] = []
         self._written_count = 0
+        self.on_change: list[Callable[[Numbers], None]] = []
 
     @property
     def deferred_count(self) -> int:
@@ -66,6 +67,8 @@ class Mapper:
         """
         dates = self._new_dates(len(blocks))
         moved = (entries[:, ADDRESS] != HOLE).nonzero()[0]
+        if self.on_change:
+            self.note_changed(np.delete(blocks, moved))
         sources = None if dates is None else entries[moved]
         entries[:, ADDRESS], entries[:, FRAME] = addresses, words
         if dates is None or sources is None or not len(moved):
@@ -102,6 +105,10 @@ class Mapper:
             self._slots.append(slot)
         return self._new_dates(len(staged))
 
+    def note_changed(self, blocks: Numbers) -> None:
+        for listener in self.on_change:
+            listener(blocks)
+
     def written(self, count: int) -> None:
         """So many more of the deferred blocks are on the device."""
         self._written_count += count
@@ -117,6 +124,7 @@ class Mapper:
         self.grouper.heat_up(blocks, entries, repeats, len(rows))
         entries[:, [ADDRESS, CHECKSUM, STAMP, FRAME]] = rows[newest, 1:]
         self._put_new(blocks, entries)
+        self.note_changed(blocks)
         self._deferred, self._digest_parts, self._digest_change = [], {}, 0
         self._release()
 
