@@ -8,6 +8,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ftl.core.arrays import Numbers
 from ftl.core.units import BLOCK_BYTES
@@ -22,7 +23,7 @@ def block_views(
     """A view of each block, or of those at these places."""
     whole = memoryview(buffer)
     if places is None:
-        places = range(len(whole) // BLOCK_BYTES)
+        return [whole[at : at + BLOCK_BYTES] for at in range(0, len(whole), BLOCK_BYTES)]
     return [whole[(at := place * BLOCK_BYTES) : at + BLOCK_BYTES] for place in places]
 
 
@@ -39,10 +40,14 @@ class BufferPool:
     def __init__(self, area: memoryview) -> None:
         self.views: list[memoryview] = []
         self.addresses: Numbers = np.empty(0, np.int64)
+        #: Each area's first slot, and its blocks as rows.
+        self._areas: list[tuple[int, NDArray[np.uint64]]] = []
         self.extend(area)
 
     def extend(self, area: memoryview) -> None:
         """Its slots are numbered after those that there are."""
+        rows = np.frombuffer(area, np.uint64).reshape(-1, BLOCK_BYTES // 8)
+        self._areas.append((len(self.views), rows))
         self.views += block_views(area)
         self._view_array = np.fromiter(self.views, object, len(self.views))
         starts = np.arange(0, len(area), BLOCK_BYTES) + _address(area)
@@ -52,9 +57,23 @@ class BufferPool:
         views: list[memoryview] = self._view_array.take(slots).tolist()
         return views
 
+    def copy_into(self, slots: Numbers, rows: NDArray[np.uint64]) -> None:
+        for first, area in self._areas:
+            inside = (slots >= first) & (slots < first + len(area))
+            if np.count_nonzero(inside) * 2 > len(slots):
+                area.take(slots - first, 0, rows, "clip")
+                rest = (~inside).nonzero()[0]
+                break
+        else:
+            rest = np.arange(len(slots))
+        for first, area in self._areas if len(rest) else ():
+            places = rest[(slots[rest] >= first) & (slots[rest] < first + len(area))]
+            rows[places] = area[slots[places] - first]
+
     def close(self) -> None:
         """Let go of the areas. A later transfer fails, and touches no memory."""
         self.addresses[:] = 0
+        self._areas = []
         for view in self.views:
             view.release()
 
@@ -80,6 +99,10 @@ class ScatterList(Sequence[Any]):
     def __iter__(self) -> Iterator[Any]:
         return iter(self._as_list())
 
+    def part(self, start: int, end: int) -> "ScatterList":
+        loose = {at - start: block for at, block in self.loose.items() if start <= at < end}
+        return ScatterList(self.pool, self.slots[start:end], loose)
+
     def addresses(self) -> Numbers:
         """Valid for as long as this object lives."""
         addresses = self.pool.addresses.take(self.slots)
@@ -88,6 +111,14 @@ class ScatterList(Sequence[Any]):
                 raise ValueError(f"a block of {len(block)} bytes")
             addresses[position] = _address(block)
         return addresses
+
+    def copy_into(self, rows: NDArray[np.uint64]) -> NDArray[np.uint64]:
+        """Fill the rows with the first blocks, and return them."""
+        self.pool.copy_into(self.slots[: len(rows)], rows)
+        for position, block in self.loose.items():
+            if position < len(rows):
+                rows[position] = np.frombuffer(block, np.uint64)
+        return rows
 
     def _as_list(self) -> list[Any]:
         if self._list is None:
@@ -99,22 +130,22 @@ class ScatterList(Sequence[Any]):
 
 
 def enclosed(
-    blocks: Sequence[Any], start: int, end: int, before: bytes, after: bytes | None
+    blocks: Sequence[Any], start: int, end: int, before: bytes, after: Sequence[Any]
 ) -> Sequence[Any]:
-    """A slice, with one more block before it, and perhaps one after it."""
+    """A slice, with one more block before it, and others after it."""
     if type(blocks) is not ScatterList:
-        return [before, *blocks[start:end], *([after] if after else ())]
-    result = _between(blocks.pool, blocks.slots[start:end], [before], [after] if after else [])
+        return [before, *blocks[start:end], *after]
+    result = _between(blocks.pool, blocks.slots[start:end], [before], after)
     result.loose |= {1 + at - start: each for at, each in blocks.loose.items() if start <= at < end}
     return result
 
 
 def picked(
-    blocks: Sequence[Any], places: Numbers, before: Sequence[Any], after: Sequence[Any]
+    blocks: Sequence[Any], places: list[int], before: Sequence[Any], after: Sequence[Any]
 ) -> Sequence[Any]:
     """The blocks at these places, between others."""
     if type(blocks) is not ScatterList or blocks.loose:
-        return [*before, *map(blocks.__getitem__, places.tolist()), *after]
+        return [*before, *map(blocks.__getitem__, places), *after]
     slots = blocks.slots.take(places)
     if len(slots) < _POOLED_PER_LOOSE * (len(before) + len(after)):
         return [*before, *blocks.pool.views_of(slots), *after]

@@ -13,3 +13,5 @@ class Findings:
     #: By name, the damaged blocks of each snapshot; and those with any that are not given up yet.
     damaged_snapshots: dict[str, list[int]] = field(default_factory=dict)
     newly_damaged_snapshots: list[str] = field(default_factory=list)
+    #: The addresses of damage on the device that has cost no data, and that rewriting would end.
+    mendable: list[int] = field(default_factory=list)

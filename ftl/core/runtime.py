@@ -28,6 +28,7 @@ class Lane(enum.Enum):
 
     WRITE = "write"
     COMMIT = "commit"
+    WRITEBACK = "writeback"
     CLEAN = "clean"
     COMPRESS = "compress"
     #: Apart, since writing a file's new part in advance may take a minute.
@@ -53,12 +54,14 @@ class Future(Generic[T]):
         self.done = False
 
     def resolve(self, value: T) -> None:
-        self._value = value
-        self._finish()
+        self._value, self.done = value, True
+        if self._callbacks:
+            self._runtime.soon(self._call_back)
 
     def fail(self, error: Exception) -> None:
-        self.error = error
-        self._finish()
+        self.error, self.done = error, True
+        if self._callbacks:
+            self._runtime.soon(self._call_back)
 
     def result(self) -> T:
         if self.error is not None:
@@ -77,11 +80,14 @@ class Future(Generic[T]):
             yield self
         return self.result()
 
-    def _finish(self) -> None:
-        self.done = True
-        for callback in self._callbacks:
-            self._runtime.soon(partial(callback, self))
-        self._callbacks.clear()
+    def _call_back(self) -> None:
+        callbacks = self._callbacks
+        try:
+            while callbacks:
+                callbacks.pop(0)(self)
+        finally:
+            if callbacks:
+                self._runtime.soon(self._call_back)
 
 
 class Signal:

@@ -50,6 +50,11 @@ class Source(ABC):
         For after a read that gave wrong bytes. Unsynced writes stay. May wait; never raises.
         """
 
+    def mended(self, *, quietly: bool = False) -> "Source | None":
+        """The same with its damage undone, as far as it has the means. Reading that is slow, and
+        sets healing off unless it is done `quietly`."""
+        return None
+
     def is_remote(self, offset: int, length: int) -> bool:
         """Whether reading this now may wait for as long as an outage lasts. Answers at once."""
         return False
@@ -95,8 +100,9 @@ class Device(Source):
     def discard(self, offset: int, length: int) -> None:
         """The range is no longer needed. Each block may keep its bytes or turn blank."""
 
-    def start_writeback(self) -> None:
-        """Start on what the next `sync` would have to do. May wait; never raises."""
+    def write_back(self, *, wait: bool) -> None:
+        """Start on what the next `sync` would have to do. If it is to `wait` for that, it may fail
+        in the place of that `sync`."""
 
     @abstractmethod
     def sync(self) -> None:

@@ -14,7 +14,7 @@ UNSUPPORTED = (errno.EOPNOTSUPP, errno.ENOSYS, errno.EINVAL, errno.EPERM)
 NO_ROOM = (errno.ENOSPC, errno.EDQUOT)
 #: Modes of `fallocate`.
 ALLOCATE, KEEP_SIZE, PUNCH_HOLE, COLLAPSE_RANGE = 0, 0x01, 0x03, 0x08
-_START_WRITEBACK = 2
+_START_WRITEBACK, _AWAIT_WRITEBACK = 2, 7
 _libc = ctypes.CDLL(None, use_errno=True)
 
 
@@ -37,6 +37,13 @@ def fallocate(descriptor: int, mode: int, offset: int, length: int) -> None:
 def start_writeback(descriptor: int, offset: int, length: int) -> None:
     """It waits for nothing, so it leaves any error for the next sync to report."""
     _sync_file_range(descriptor, offset, length, _START_WRITEBACK)
+
+
+def await_writeback(descriptor: int, offset: int, length: int) -> None:
+    """Unlike a sync, this costs the host's journal nothing. It reports a lost write as one does."""
+    has_failed = _sync_file_range(descriptor, offset, length, _AWAIT_WRITEBACK)
+    if has_failed and (code := ctypes.get_errno()) not in UNSUPPORTED:
+        raise OSError(code, os.strerror(code))
 
 
 def leave_access_time(descriptor: int) -> None:

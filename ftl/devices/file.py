@@ -238,26 +238,36 @@ class FileDevice(Device):
         seek = getattr(os, "SEEK_DATA", os.SEEK_SET)
         return os.lseek(self._descriptor, offset, seek) < offset + length
 
-    def start_writeback(self) -> None:
-        for _ in range(len(self._runs)):
-            descriptors.start_writeback(self._descriptor, *self._runs.popleft())
+    def write_back(self, *, wait: bool) -> None:
+        runs = [self._runs.popleft() for _ in range(len(self._runs))]
+        for run in runs:
+            descriptors.start_writeback(self._descriptor, *run)
+        try:
+            for run in runs if wait else ():
+                descriptors.await_writeback(self._descriptor, *run)
+        except OSError:
+            self._drop_unwritten()
+            raise
 
     def sync(self) -> None:
         # A sync writes by offset. Where the log has jumped back, a card would get the new segment
         # before the end of the old one, and have to merge both.
-        runs = self._runs.copy()
-        if len(runs) == 1 or any(later < earlier for earlier, later in pairwise(runs)):
-            self.start_writeback()
-        self._runs.clear()
+        runs = self._runs
+        if len(runs) == 1 or any(later < earlier for earlier, later in pairwise(runs.copy())):
+            self.write_back(wait=False)
+        runs.clear()
         # While the disk works. A file deleted after this might as well be after the sync.
         self._watch.check()
         try:
             os.fdatasync(self._descriptor)
         except OSError:
-            # Linux keeps the pages it failed to write, as if clean. A restart must not take
-            # them for what the disk holds.
-            self._advise(0, 0, "POSIX_FADV_DONTNEED")
+            self._drop_unwritten()
             raise
+
+    def _drop_unwritten(self) -> None:
+        """Linux keeps the pages it failed to write, as if clean. A restart must not take them for
+        what the disk holds."""
+        self._advise(0, 0, "POSIX_FADV_DONTNEED")
 
     def close(self) -> None:
         self._watch.close()

@@ -42,6 +42,11 @@ class Counters:
     checkpoint_written_bytes: int = 0
     checkpoints: int = 0
     checksum_failures: int = 0
+    #: Blocks of the device that parity has mended; and of the volume, those that it could not
+    #: bring back, and those that came back from a backup.
+    healed_blocks: int = 0
+    lost_blocks: int = 0
+    restored_blocks: int = 0
     #: What the store has written to its file, and what the file `staging` has got.
     map_written_bytes: int = 0
     staging_written_bytes: int = 0

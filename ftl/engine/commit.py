@@ -14,6 +14,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 from ftl.core.arrays import NO_NUMBERS, Entries, Numbers
@@ -182,8 +183,8 @@ class Committer:
             self._checkpoint_leaves = self._map.cache.dirty_numbers()
             self._whole_bytes = sum(array.nbytes for array in rows.values())
             self._commits.leaves_wanted = 0
-        numbers = self._checkpoint_leaves[:SAVED_AT_ONCE]
-        self._checkpoint_leaves = self._checkpoint_leaves[SAVED_AT_ONCE:]
+        most = min(SAVED_AT_ONCE, self._queue.pace.piece_bytes() // _LEAF_BYTES)
+        numbers, self._checkpoint_leaves = np.split(self._checkpoint_leaves, [most])
         keep_from = 0 if len(self._checkpoint_leaves) else self._checkpoint_number
         state = {
             **self.identity,

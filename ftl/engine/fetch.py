@@ -1,7 +1,7 @@
 """The one read that may wait: it fetches stored blocks, verifies them, and tries bad ones again.
 
 Clients, the cleaner, defrag, `check` and recovery all end here. Their quicker ways may only succeed
-or decline, so this is the only place that calls a block damaged or unreadable.
+or decline, so this is the only place that mends a block, or calls it damaged or unreadable.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -62,11 +62,13 @@ def fetch(
     given: Given | None = None,
     tolerant: bool = True,
     to_move: bool = False,
+    quietly: bool = False,
 ) -> Fetched:
     """Waits for I/O. The addresses rise, unless the caller has `given` a first reading.
 
     `blocks`, if any, are filled with the blocks themselves. Unless `tolerant`, a read that fails
     twice raises its error. A delta that is `to_move` is returned as it is stored without bases.
+    Damage that is mended `quietly` is left as it is.
     """
     attempt = _Attempt(source, checksums, entries, blocks, given, to_move)
     rows = (entries[:, CHECKSUM] != DAMAGED).nonzero()[0]
@@ -80,11 +82,16 @@ def fetch(
     for offset, length in _spans(entries[sorted(suspects, key=entries[:, ADDRESS].item)]):
         source.evict(offset, length)
     read_bytes, bases = bases.read_bytes, _Bases(source, again=True)
+    mended = source.mended(quietly=quietly) if suspects else None
+    mended_bases = mended and _Bases(mended, again=False)
     for row in suspects:
         # Alone, since a bad sector may lie in a gap or under a neighbour.
         error = attempt.read(alone := np.array([row])).get(row)
         if error or attempt.wrong(alone, bases):
-            failed[row] = error = error or bases.take_error()
+            error = error or bases.take_error()
+            if mended and mended_bases and attempt.mend(row, mended, mended_bases):
+                continue
+            failed[row] = error
             if error and not tolerant:
                 raise error
     return Fetched(attempt.stored, failed, attempt.read_bytes + read_bytes, bases.found)
@@ -154,7 +161,7 @@ class _Attempt:
         unread: dict[int, OSError] = {}
         for start, stop in runs(self._addresses[rows], _GAP_BLOCKS):
             try:
-                self._read_run(rows[start:stop])
+                self._read_run(rows[start:stop], self._source)
             except OSError as error:
                 unread |= dict.fromkeys(rows[start:stop].tolist(), error)
         return unread
@@ -185,16 +192,24 @@ class _Attempt:
                         self.stored[row] = without_bases(block, word, self._checksums.volume_id)
         return wrong
 
-    def _read_run(self, rows: Numbers) -> None:
+    def mend(self, row: int, source: Source, bases: _Bases) -> bool:
+        """Whether that source gives the right bytes."""
+        try:
+            self._read_run(alone := np.array([row]), source)
+        except OSError:
+            return False
+        return not self.wrong(alone, bases)
+
+    def _read_run(self, rows: Numbers, source: Source) -> None:
         addresses, stored = self._addresses[rows], self.stored
         if not self._words[rows].any():
-            read_through_gaps(self._source, addresses, list(map(stored.__getitem__, rows.tolist())))
+            read_through_gaps(source, addresses, list(map(stored.__getitem__, rows.tolist())))
             self.read_bytes += addresses.item(-1) + 1 - addresses.item(0) << BLOCK_SHIFT
             return
         while len(rows):
             count = int(addresses.searchsorted(addresses.item(0) + _READ_AT_ONCE))
             offset, length = _span(self._entries[rows[:count]])
-            self._source.read(offset, [buffer := bytearray(length)])
+            source.read(offset, [buffer := bytearray(length)])
             self.read_bytes += length
             view, starts = memoryview(buffer), (addresses[:count] << BLOCK_SHIFT) - offset
             for row, start in zip(rows[:count].tolist(), starts.tolist(), strict=True):
@@ -230,6 +245,10 @@ class _Ahead(Source):
         for address, view in enumerate(views, first):
             if block := self._at_hand.get(address):
                 view[:] = block
+
+    def mended(self, *, quietly: bool = False) -> Source | None:
+        mended = self._source.mended(quietly=quietly)
+        return mended and _Ahead(mended, self._at_hand)
 
     def is_remote(self, offset: int, length: int) -> bool:
         return self._source.is_remote(offset, length)
@@ -291,9 +310,17 @@ class Fetcher:
         """For entries of stored blocks, fresh from the map, whose addresses rise.
 
         With `blocks` a client is waiting: several workers read, and a failed read is raised. Blocks
-        that are `to_move` are not pinned.
+        that are `to_move` are not pinned. Any others are only being checked, which heals nothing.
         """
         return self._runtime.spawn(self._fetch(entries, blocks, uncached, to_move))
+
+    async def written(self) -> bool:
+        """Wait until the device has all that is queued now. False if it takes no more."""
+        try:
+            await self._queue.drain(waits_out_full=False)
+        except OSError:
+            return False
+        return True
 
     async def inspect(self, first: int, end: int, job: Callable[[Source], T]) -> T:
         """Run a job that reads what it likes of these addresses."""
@@ -345,7 +372,7 @@ class Fetcher:
             source.evict(offset, length)
         for offset, length in spans if len(spans) > 1 else ():
             source.prefetch(offset, length)
-        return fetch(source, self._checksums, entries, to_move=to_move)
+        return fetch(source, self._checksums, entries, to_move=to_move, quietly=not to_move)
 
     def _lane(self, addresses: Numbers, groups: list[tuple[int, int]]) -> Lane:
         for start, stop in groups:

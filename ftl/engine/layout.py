@@ -6,16 +6,32 @@ those blocks without them.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Coroutine
+from typing import Any
+
+from ftl.core.runtime import Future
 
 #: Told how much of a long job is done, and of how much.
 Progress = Callable[[int, int], None]
+#: What bulk writers leave to the small writes that may pass them.
+PASSING_BLOCKS = 128
 
 
 class Layout(ABC):
     @abstractmethod
     def room_blocks(self) -> int:
         """How many more client blocks may be staged."""
+
+    def room_beside_commits(self, *, passing: bool) -> int:
+        """The same while a database commits. Its writes are `passing`, and others leave it room."""
+        return self.room_blocks()
+
+    def waiting_blocks(self) -> int:
+        """How many of the clients' blocks wait for more to come, though they could be sealed."""
+        return 0
+
+    def hurry(self) -> None:  # noqa: B027
+        """Seal some of those."""
 
     @abstractmethod
     def room_to_zero(self, credits: int) -> int:
@@ -37,5 +53,5 @@ class Layout(ABC):
         """Raise `OSError` if waiting for room is hopeless."""
 
     @abstractmethod
-    async def persist(self) -> None:
+    def persist(self) -> Future[None] | Coroutine[Any, None, None]:
         """Make everything sealed survive a power cut."""

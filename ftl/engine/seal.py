@@ -12,9 +12,10 @@ from functools import partial
 from typing import TypeVar
 
 from ftl.core.runtime import Future, Runtime
+from ftl.core.units import BLOCK_BYTES
 from ftl.engine.base import Counters
 from ftl.engine.health import Health
-from ftl.engine.layout import Layout
+from ftl.engine.layout import PASSING_BLOCKS, Layout
 from ftl.engine.staging import Leftover, Staging
 from ftl.engine.write import WriteQueue
 
@@ -22,7 +23,7 @@ T = TypeVar("T")
 
 BATCH_BLOCKS = 1024
 #: Long writes fill a batch so quickly that its fixed costs would be most of theirs.
-_LONG_BLOCKS, _LONG_BATCH_BLOCKS = 32, 3072
+LONG_BLOCKS, _LONG_BATCH_BLOCKS = 32, 3072
 
 
 @dataclass(eq=False)
@@ -40,35 +41,56 @@ class Sealer:
         self.batch_blocks = min(BATCH_BLOCKS, self._staging.slot_count // 4)
         self._long_batch_blocks = min(_LONG_BATCH_BLOCKS, self._staging.slot_count * 3 // 8)
         self._flushes_waiting = 0
+        self._pace = self._queue.pace
         self._seal_everything = partial(self._layout.seal, everything=True)
 
     def grant(self, wanted: int, *, staged: bool = False) -> int:
         """Work out the credits anew, for `wanted` blocks or a batch, whichever is more."""
-        staging, layout = self._staging, self._layout
         if self._is_closed():
             return 0
-
-        def available() -> int:
-            room = layout.room_blocks()
-            return room if staged else min(room, len(staging.free))
-
-        def grant() -> int:
-            staging.credits = 0
-            batch = self._long_batch_blocks if wanted >= _LONG_BLOCKS else self.batch_blocks
-            if len(staging.unsorted) + wanted > batch or available() <= 0:
-                with self._queue.together:
-                    layout.seal(everything=False)
-                    if available() <= 0:
-                        layout.make_room()
-            most = max(wanted, self.batch_blocks - len(staging.unsorted))
-            staging.credits = max(0, min(available(), most))
-            return staging.credits
-
-        return self._guarded(grant)
+        return self._guarded(partial(self._grant, wanted, staged))
 
     async def credits(self, wanted: int) -> int:
-        """Wait until there are some."""
-        return self._staging.credits or await self._until(partial(self.grant, wanted))
+        """Wait until there are some. Those that a short write has left are not for a long one."""
+        credits = self._staging.credits if wanted < LONG_BLOCKS else 0
+        return credits or await self._until(partial(self.grant, wanted))
+
+    def _grant(self, wanted: int, staged: bool) -> int:
+        staging, layout, is_long = self._staging, self._layout, wanted >= LONG_BLOCKS
+        staging.credits = 0
+        batch = self._long_batch_blocks if is_long else self.batch_blocks
+        batch = min(batch, self._pace.most_bytes // BLOCK_BYTES // 3)
+        room = 0 if len(staging.unsorted) + wanted > batch else self._room(is_long, staged)
+        if room <= 0:
+            with self._queue.together:
+                layout.seal(everything=False)
+                if (room := self._room(is_long, staged)) <= 0:
+                    layout.make_room()
+                    room = self._room(is_long, staged)
+        staging.credits = max(0, min(room, max(wanted, self.batch_blocks - len(staging.unsorted))))
+        return staging.credits
+
+    def _room(self, is_long: bool, staged: bool) -> int:
+        staging, layout, queue, pace = self._staging, self._layout, self._queue, self._pace
+        if staged:
+            return layout.room_blocks()
+        slots, has_commits = len(staging.free), pace.expects_commits()
+        if not pace.is_on:
+            return min(layout.room_blocks(), slots)
+        # Small writes that nobody flushes may wait in their streams, to be grouped and absorbed.
+        waiting = layout.waiting_blocks() + len(staging.unsorted) if is_long or has_commits else 0
+        ahead_bytes = pace.most_bytes - waiting * BLOCK_BYTES
+        if ahead_bytes <= 0 and not queue.backlog_bytes:
+            layout.hurry()
+        ahead = max(LONG_BLOCKS, (ahead_bytes - queue.backlog_bytes) // BLOCK_BYTES)
+        ahead = 0 if queue.is_behind(ahead_bytes) else ahead
+        if not has_commits:
+            return min(layout.room_blocks(), slots, ahead)
+        kept = 0 if queue.is_empty else PASSING_BLOCKS
+        room = min(layout.room_beside_commits(passing=False), slots - kept, ahead)
+        if room > 0 or is_long or queue.is_behind(ahead_bytes + 4 * PASSING_BLOCKS * BLOCK_BYTES):
+            return room
+        return min(layout.room_beside_commits(passing=True), slots, LONG_BLOCKS - 1)
 
     async def writable(self) -> None:
         """Wait until a client could write, and leave the room to the caller."""
@@ -111,8 +133,20 @@ class Sealer:
             self._flushes_waiting -= 1
             self._health.progress.notify()
 
-    def persist(self) -> Future[None]:
-        return self._runtime.spawn(self._layout.persist())
+    def flush(self) -> Future[None]:
+        """`seal_all`, and make that durable. Most flushes need not wait, and make no coroutine."""
+        if not self._health.failure:
+            with self._queue.together:
+                if self._guarded(self._seal_everything):
+                    return self._persist()
+        return self._runtime.spawn(self._flush_later())
+
+    async def _flush_later(self) -> None:
+        await (await self.seal_all(self._persist))
+
+    def _persist(self) -> Future[None]:
+        work = self._layout.persist()
+        return work if isinstance(work, Future) else self._runtime.spawn(work)
 
     async def replay(self, leftovers: list[Leftover], *, writable: bool) -> None:
         """Take up what an earlier run acknowledged. Read-only, that happens in memory alone."""

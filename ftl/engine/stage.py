@@ -2,13 +2,15 @@
 
 Whole blocks go straight in, against credits that the sealer grants once per batch. Whatever must
 wait, for credits or to read the rest of a block, takes turns in order of arrival. Nothing else
-writes during a turn, so two writes to one block cannot undo each other.
+writes during a turn, so two writes to one block cannot undo each other. Long writes wait for their
+credits in a line of their own, so that short ones can pass them.
 """
 
 import errno
 from collections import deque
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
@@ -18,7 +20,7 @@ from ftl.core.units import BLOCK_BYTES, BLOCK_SHIFT, divide_up, round_up
 from ftl.devices.base import Buffer
 from ftl.engine.base import Counters
 from ftl.engine.read import Reader
-from ftl.engine.seal import Sealer
+from ftl.engine.seal import LONG_BLOCKS, Sealer
 from ftl.engine.staging import Staging
 from ftl.map.block_map import BlockMap
 from ftl.map.leaf import LEAF_BLOCKS, STEP_LEAVES
@@ -63,7 +65,7 @@ class Stager:
     _counters: Counters
 
     def __post_init__(self) -> None:
-        self._turn = Turn(self._runtime)
+        self._turn, self._long_turn = Turn(self._runtime), Turn(self._runtime)
         #: The last operation that a flush has covered.
         self.flushed_operation = 0
 
@@ -75,6 +77,8 @@ class Stager:
             staging.put(offset >> BLOCK_SHIFT, data)
         else:
             count = length >> BLOCK_SHIFT
+            if count >= LONG_BLOCKS and self._long_turn.taken:
+                return False
             if count > staging.credits and count > self._sealer.grant(count):
                 return False
             self._stage(offset >> BLOCK_SHIFT, data)
@@ -83,15 +87,21 @@ class Stager:
 
     async def write(self, offset: int, data: Buffer) -> None:
         rest = memoryview(data)
+        is_long = len(rest) >> BLOCK_SHIFT >= LONG_BLOCKS
         while rest:
-            async with self._turn:
-                if offset % BLOCK_BYTES or len(rest) < BLOCK_BYTES:
-                    done = min(len(rest), BLOCK_BYTES - offset % BLOCK_BYTES)
+            if offset % BLOCK_BYTES or len(rest) < BLOCK_BYTES:
+                done = min(len(rest), BLOCK_BYTES - offset % BLOCK_BYTES)
+                async with self._turn:
                     await self._patch(offset, rest[:done])
-                else:
-                    wanted = min(len(rest) >> BLOCK_SHIFT, self._sealer.batch_blocks)
-                    done = min(wanted, await self._sealer.credits(wanted)) << BLOCK_SHIFT
-                    self._stage(offset >> BLOCK_SHIFT, rest[:done])
+            elif is_long:
+                async with self._long_turn:
+                    await self._sealer.credits(self._wanted(rest))
+                    async with self._turn:
+                        done = self._stage_some(offset, rest)
+            else:
+                async with self._turn:
+                    await self._sealer.credits(self._wanted(rest))
+                    done = self._stage_some(offset, rest)
             self._counters.client_written_bytes += done
             offset, rest = offset + done, rest[done:]
 
@@ -123,15 +133,23 @@ class Stager:
         else:
             await self._zero_blocks(first, end, allocate)
 
-    async def flush(self) -> None:
-        operation = self._staging.last_operation
-        persisting = await self._sealer.seal_all(self._sealer.persist)
-        if not (persisting.done or self._staging.credits or self._turn.taken):
+    def flush(self) -> Future[None]:
+        staging = self._staging
+        operation = staging.last_operation
+        durable = self._sealer.flush()
+        if not (durable.done or staging.credits or self._turn.taken or self._long_turn.taken):
             # Claim room for the writes that follow, so that it is freed during the sync.
             self._sealer.grant(1)
-        await persisting
-        self.flushed_operation = max(self.flushed_operation, operation)
-        self._staging.note_flushed(operation)
+        if durable.done:
+            self._note_flushed(operation, durable)
+        else:
+            durable.when_done(partial(self._note_flushed, operation))
+        return durable
+
+    def _note_flushed(self, operation: int, durable: Future[None]) -> None:
+        if durable.error is None and operation > self.flushed_operation:
+            self.flushed_operation = operation
+            self._staging.note_flushed(operation)
 
     async def _zero_edges(self, edges: Iterable[tuple[int, int]], allocate: bool) -> None:
         for start, stop in edges:
@@ -149,6 +167,15 @@ class Stager:
                 self._sealer.zero(first, stop, allocate)
             if (first := stop) < end:
                 await self._runtime.pause()
+
+    def _wanted(self, data: memoryview) -> int:
+        return min(len(data) >> BLOCK_SHIFT, self._sealer.batch_blocks)
+
+    def _stage_some(self, offset: int, data: memoryview) -> int:
+        """As much as there are credits for. Returns its length."""
+        done = min(self._wanted(data), self._staging.credits) << BLOCK_SHIFT
+        self._stage(offset >> BLOCK_SHIFT, data[:done])
+        return done
 
     def _stage(self, first: int, data: memoryview) -> None:
         staging, count = self._staging, len(data) >> BLOCK_SHIFT

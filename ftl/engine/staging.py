@@ -23,6 +23,7 @@ from ftl.format.checksums import Checksums
 from ftl.format.superblock import EPOCH_SHIFT
 
 _ENTRY = struct.Struct("<QIIQQ")
+_LISTED = struct.Struct("<8xII")
 ENTRY_TYPE = np.dtype(
     [
         ("operation", "<i8"),
@@ -262,9 +263,14 @@ class Staging:
     def blocks_in(self, first: int, end: int) -> Numbers:
         return self.index.find(first, end)[0]
 
-    def describe(self, slot: int) -> Staged:
-        _, block, checksum, _, _ = _ENTRY.unpack_from(self.memory, BLOCK_BYTES + slot * 32)
-        return block, slot, checksum
+    def describe_unsorted(self) -> list[Staged]:
+        """In the order of their blocks."""
+        staged = []
+        for slot in self.unsorted:
+            block, checksum = _LISTED.unpack_from(self.memory, BLOCK_BYTES + slot * 32)
+            staged.append((block, slot, checksum))
+        staged.sort()
+        return staged
 
     @property
     def synced_sequence(self) -> int:

@@ -26,6 +26,7 @@ from ftl.engine.fetch import Fetcher
 from ftl.engine.health import Health, is_full
 from ftl.engine.layout import Layout, Progress
 from ftl.engine.lineage import refuse_misfit, refuse_mismatch, shape_of
+from ftl.engine.pace import Pace
 from ftl.engine.read import Reader
 from ftl.engine.recoverable import Recoverable
 from ftl.engine.seal import Sealer
@@ -74,7 +75,9 @@ class TranslatingEngine(Engine, Recoverable):
         self._compression = options.compression or superblocks.current.compression
         self.block_map = BlockMap(store, self._map_blocks(geometry), options.map_cache_bytes)
         self._health = health = Health(runtime, staging.revoke_credits)
-        self._queue = queue = WriteQueue(device, runtime, health, counters)
+        # Where work is done inside the requests, there is nobody to keep waiting.
+        pace = Pace(runtime.now, is_on=device.is_host_storage and options.idle_cleaning)
+        self._queue = queue = WriteQueue(device, runtime, health, counters, pace)
         self.commits = Commits(self.block_map, runtime, health)
         source = self._source(device)
         self._fetcher = fetcher = Fetcher(source, self.checksums, queue, runtime)
@@ -134,6 +137,12 @@ class TranslatingEngine(Engine, Recoverable):
 
     @abstractmethod
     async def _stop_work(self) -> None: ...
+
+    def _tick_read_only(self) -> None:
+        """In place of `_tick_work`, while the volume takes no writes."""
+
+    async def _finish_writing(self) -> None:
+        """All is flushed, and no client or background work will write again."""
 
     @abstractmethod
     def _usage(self) -> dict[str, Any]:
@@ -221,7 +230,8 @@ class TranslatingEngine(Engine, Recoverable):
             if not is_full(error):
                 self._health.fail("writing the superblock", error)
             raise
-        self.committer.identity["features"] = list(superblocks.current.features)
+        now = superblocks.current
+        self.committer.identity |= {"features": list(now.features), "parity": now.parity}
 
     # Requests.
 
@@ -247,9 +257,11 @@ class TranslatingEngine(Engine, Recoverable):
         return self.runtime.spawn(self._stager.zero(offset, length, allocate))
 
     def flush(self) -> Future[None]:
-        return (
-            self.runtime.yield_now() if self.read_only else self.runtime.spawn(self._stager.flush())
-        )
+        if self.read_only:
+            return self.runtime.yield_now()
+        if self.staging.last_operation > self._stager.flushed_operation:
+            self._queue.pace.note_commit()
+        return self._stager.flush()
 
     def extents(self, offset: int, length: int) -> list[Extent]:
         try:
@@ -261,6 +273,7 @@ class TranslatingEngine(Engine, Recoverable):
     def tick(self) -> None:
         now = self.runtime.now()
         if not self._running or self._health.failure:
+            self._tick_read_only()
             return
         if self.staging.last_operation != self._seen_operation:
             self._seen_operation, self._written_at = self.staging.last_operation, now
@@ -279,7 +292,7 @@ class TranslatingEngine(Engine, Recoverable):
             self._seen_flushed, self._flushed_at = flushed, now
         elif now - self._flushed_at >= FLUSH_SECONDS:
             self._flushed_at = now
-            self.flush()
+            self._stager.flush()
         if not self.block_map.change_count:
             self._committed_at = now
         elif now - self._committed_at >= COMMIT_SECONDS:
@@ -300,6 +313,7 @@ class TranslatingEngine(Engine, Recoverable):
             "failure": self._health.failure,
             "full": bool(self._health.full),
             "compression": self._compression,
+            "parity": self._superblocks.current.parity,
             "recovery_seconds": self._recovery_seconds,
             "staged_blocks": self.staging.slot_count - len(self.staging.free),
             "wal_bytes": self.committer.wal_bytes,
@@ -336,6 +350,7 @@ class TranslatingEngine(Engine, Recoverable):
         await self._stager.flush()
         await self._stop_work()
         await self._stager.flush()
+        await self._finish_writing()
         self.counters.staging_written_bytes += self.staging.take_written()
         try:
             await self._begin_epoch(clean=True)
@@ -364,6 +379,7 @@ class TranslatingEngine(Engine, Recoverable):
             "epoch": epoch,
             "clean": clean,
             "compression": self._compression,
+            **({"parity": True} if superblock.parity else {}),
             "features": list(superblock.features),
             "shape": shape_of(superblock.geometry),
             "run": (run := os.urandom(8).hex()),

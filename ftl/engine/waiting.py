@@ -9,6 +9,7 @@ So an outdated slot is freed when its successor is sorted, and sealed slots are 
 
 from collections import deque
 from collections.abc import Callable
+from operator import itemgetter
 
 import numpy as np
 
@@ -24,6 +25,7 @@ Classifier = Callable[[Numbers, Entries, Numbers], Numbers]
 
 MAX_STREAMS = 32
 NOT_WAITING = MAX_STREAMS
+_BLOCK = itemgetter(0)
 _SLOT_BITS = 24
 _ARRIVAL_BITS = 57
 _NEVER = np.iinfo(np.int64).max
@@ -147,8 +149,8 @@ class WaitingBlocks:
         staging = self.staging
         if not self.all_sealed():
             return []
-        staged = sorted(map(staging.describe, staging.unsorted))
-        if len({block for block, _, _ in staged}) < len(staged):
+        staged = staging.describe_unsorted()
+        if len({*map(_BLOCK, staged)}) < len(staged):
             return []
         self._counters.client_written_blocks += len(staged)
         self.latest.append([staged[-1][0]])

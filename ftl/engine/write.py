@@ -21,9 +21,10 @@ from ftl.core.units import BLOCK_BYTES, MIB
 from ftl.devices.base import Buffer, Device
 from ftl.engine.base import Counters
 from ftl.engine.health import RETRY_SECONDS, Health, is_full
+from ftl.engine.pace import Pace
 
 _PART = "the data device"
-#: After so much without a sync, the device is told to begin writing it back.
+#: After so much without a sync, or less on a slow disk, the device is told to write it back.
 _WRITEBACK_BYTES = 8 * MIB
 #: Byte offsets, and the buffers of one block each to write there.
 Writes = list[tuple[int, Sequence[Buffer]]]
@@ -39,6 +40,9 @@ class WriteRequest:
     #: Called on the worker, in order with the writes, for whatever else a device needs. It may
     #: return the bytes that it wrote.
     job: Callable[[], int | None] | None = None
+    job_bytes: int = 0
+    #: Called on the worker before each try of the writes.
+    before: tuple[Callable[[], None], ...] = ()
 
 
 class SyncGuard:
@@ -65,9 +69,15 @@ class SyncGuard:
             if self.error is not None:
                 raise self.error
 
-    def start_writeback(self) -> None:
+    def write_back(self, *, wait: bool) -> None:
+        """Waiting may take the report of a lost write, so it fails as a sync does."""
         with self._lock:
-            self._device.start_writeback()
+            if self.error is None:
+                try:
+                    self._device.write_back(wait=wait)
+                except OSError as error:
+                    self.error = OSError(errno.EIO, f"writing back reported: {error.strerror}")
+                    raise self.error from None
 
 
 class _Together:
@@ -90,8 +100,9 @@ class _Together:
 
 class WriteQueue:
     def __init__(
-        self, device: Device, runtime: Runtime, health: Health, counters: Counters
+        self, device: Device, runtime: Runtime, health: Health, counters: Counters, pace: Pace
     ) -> None:
+        self.pace = pace
         self._device = device
         self._runtime = runtime
         self._health = health
@@ -104,8 +115,11 @@ class WriteQueue:
         self._busy = False
         self._retry_at = 0.0
         self._sync_wanted = False
-        self._dirty_bytes = 0
-        self._writeback: Future[None] | None = None
+        #: In bytes: all that was added, written, and known to have left the page cache.
+        self._added_bytes = self._written_bytes = self._left_bytes = 0
+        self._is_writing_back = False
+        self._has_cache = device.is_host_storage
+        self._flushes: deque[tuple[int, Future[None]]] = deque()
         #: Requests are counted as they are added, written and synced. What an earlier run left in
         #: the page cache counts as the first.
         self.added = self.written = 1
@@ -118,8 +132,20 @@ class WriteQueue:
     def is_empty(self) -> bool:
         return self.written == self.added
 
+    @property
+    def backlog_bytes(self) -> int:
+        """What a sync would have to wait for."""
+        return self._added_bytes - self._left_bytes
+
+    def is_behind(self, most_bytes: int) -> bool:
+        """Whether the backlog is more than this, and not empty. Progress tells when it falls."""
+        if is_behind := self.backlog_bytes > max(0, most_bytes):
+            self._write_back(1)
+        return is_behind
+
     def add(self, request: WriteRequest) -> None:
         self.requests.append(request)
+        self._added_bytes += request.size_bytes
         self.added += 1
         if request.synced:
             self._unsynced.append((self.added, request.synced))
@@ -181,25 +207,30 @@ class WriteQueue:
                 found |= {address: bytes(buffers[address - first]) for address in inside}
         return found
 
-    async def drain(self) -> None:
-        """Wait until everything added so far is written. A full disk is waited out."""
+    async def drain(self, *, waits_out_full: bool = True) -> None:
+        """Wait until everything added so far is written."""
         goal = self.added
         self._start()
-        await self._health.until(lambda: self.written >= goal, waits_out_full=True)
+        await self._health.until(lambda: self.written >= goal, waits_out_full=waits_out_full)
 
     def _start(self) -> None:
-        if self._busy or self._health.failure:
+        health = self._health
+        if self._flushes and (health.failure or _PART in health.full):
+            self._fail_flushes()
+        if self._busy or health.failure:
             return
         if not self.requests and not (self._sync_wanted and self.synced < self.written):
             # The sync that has just ended served those who asked while it ran.
             self._sync_wanted = False
             return
-        if _PART in self._health.full and self._runtime.now() < self._retry_at:
+        if _PART in health.full and self._runtime.now() < self._retry_at:
             return
         self._busy = True
         requests, sync, self._sync_wanted = list(self.requests), self._sync_wanted, False
         job = self._runtime.run(Lane.WRITE, partial(self._write, requests, sync))
-        job.when_done(partial(self._finish, len(requests), sync))
+        # Beside a write-back, the time that this takes says nothing.
+        began_at = None if self._is_writing_back else self._runtime.now()
+        job.when_done(partial(self._finish, len(requests), sync, began_at))
 
     def retry(self) -> None:
         """Call now and then while the disk is full."""
@@ -213,29 +244,26 @@ class WriteQueue:
             while self._busy and _PART in self._health.full:
                 await self._runtime.run(Lane.WRITE, lambda: None)
 
-    async def sync(self) -> None:
+    def sync(self) -> Future[None]:
         """Make everything added so far durable: its writes and the sync are one job."""
-        goal = self.added
-        self._health.raise_if_failed()
-        if self.synced < goal:
-            self._sync_wanted = True
+        durable: Future[None] = Future(self._runtime)
+        if self.synced >= self.added and not self._health.failure:
+            durable.resolve(None)
+            return durable
+        self._flushes.append((self.added, durable))
+        self._sync_wanted = True
+        if not self.together.depth:
             self._start()
-        while self.synced < goal:
-            if _PART in self._health.full:
-                raise OSError(errno.ENOSPC, f"no space left for {_PART}")
-            await self._health.progress.wait()
-            self._health.raise_if_failed()
-
-    def begin_sync(self) -> Future[None]:
-        return self._runtime.spawn(self.sync())
+        return durable
 
     async def sync_in_background(self) -> None:
         """Like `sync`, but later writes go on meanwhile, and a full disk is waited out."""
         goal = self.added
         await self.drain()
         if self.synced < goal:
-            covered = self.written
+            covered, covered_bytes = self.written, self._written_bytes
             await self._runtime.run(Lane.COMMIT, self._guard.sync)
+            self._left_bytes = max(self._left_bytes, covered_bytes)
             self._count_syncs()
             self._note_synced(covered)
         self._health.raise_if_failed()
@@ -256,68 +284,106 @@ class WriteQueue:
         """On the worker. Writes that touch are merged; returns those made."""
         made: list[tuple[int, int]] = []
         parts: list[Sequence[Buffer]] = []
-        offset = end = 0
-
-        def send() -> None:
-            if parts:
-                self._device.write(offset, join(parts))
-                made.append((offset, end - offset))
-                parts.clear()
-
+        end = 0
         for request in requests:
+            for prepare in request.before:
+                prepare()
             for start, more in request.writes:
-                if start != end:
-                    send()
-                if not parts:
-                    offset = start
+                if start != end and parts:
+                    made.append(self._send(parts, end))
                 parts.append(more)
                 end = start + len(more) * BLOCK_BYTES
             if request.job:
-                send()
-                request.size_bytes += request.job() or 0
-        send()
+                if parts:
+                    made.append(self._send(parts, end))
+                request.job_bytes += request.job() or 0
+        if parts:
+            made.append(self._send(parts, end))
         if sync:
             self._guard.sync()
         return made
 
-    def _finish(self, count: int, sync: bool, job: Future[list[tuple[int, int]]]) -> None:
+    def _send(self, parts: list[Sequence[Buffer]], end: int) -> tuple[int, int]:
+        buffers = parts[0] if len(parts) == 1 else join(parts)
+        parts.clear()
+        length = len(buffers) * BLOCK_BYTES
+        self._device.write(end - length, buffers)
+        return end - length, length
+
+    def _finish(
+        self, count: int, sync: bool, began_at: float | None, job: Future[list[tuple[int, int]]]
+    ) -> None:
         self._busy = False
+        health, counters = self._health, self._counters
         self._count_syncs()
         if job.error is not None:
             self._sync_wanted |= sync
             if is_full(job.error):
                 self._retry_at = self._runtime.now() + RETRY_SECONDS
-                self._health.set_full(_PART, True)
+                health.set_full(_PART, True)
             else:
-                self._health.fail("writing to the data device", job.error)
+                health.fail("writing to the data device", job.error)
+            self._fail_flushes()
             return
-        self._health.set_full(_PART, False)
-        self._counters.device_writes += len(job.result())
-        self.latest += job.result()
+        if health.full:
+            health.set_full(_PART, False)
+        counters.device_writes += len(made := job.result())
+        self.latest += made
         try:
             for _ in range(count):
                 request = self.requests.popleft()
-                self._counters.device_written_bytes += request.size_bytes
-                self._dirty_bytes += request.size_bytes
+                counters.device_written_bytes += request.size_bytes + request.job_bytes
+                self._written_bytes += request.size_bytes
                 self.written += 1
                 if request.written:
                     request.written()
         except Exception as error:
-            self._health.fail("recording a finished write", error)
+            health.fail("recording a finished write", error)
+            self._fail_flushes()
             return
+        if sync and began_at is not None:
+            size_bytes = self._written_bytes - self._left_bytes
+            self.pace.measure(size_bytes, self._runtime.now() - began_at)
+        if sync or not self._has_cache:
+            self._left_bytes = self._written_bytes
         if sync:
-            self._dirty_bytes = 0
             self._note_synced(self.written)
-        elif self._dirty_bytes >= _WRITEBACK_BYTES and self._device.is_host_storage:
-            self._start_writeback()
-        self._health.progress.notify()
-        self._start()
+        else:
+            self._write_back(min(_WRITEBACK_BYTES, self.pace.most_bytes // 4))
+        health.progress.notify()
+        if self.requests or self._sync_wanted:
+            self._start()
 
-    def _start_writeback(self) -> None:
+    def _write_back(self, least_bytes: int) -> None:
         """The log never overwrites what waits in the page cache, so waiting gains nothing."""
-        if self._writeback is None or self._writeback.done:
-            self._dirty_bytes = 0
-            self._writeback = self._runtime.run(Lane.COMMIT, self._guard.start_writeback)
+        if not self._is_writing_back and self._written_bytes - self._left_bytes >= least_bytes:
+            self._is_writing_back = True
+            sizes = self._written_bytes - self._left_bytes, self._written_bytes
+            job = self._runtime.run(
+                Lane.WRITEBACK, partial(self._guard.write_back, wait=self.pace.is_on)
+            )
+            job.when_done(partial(self._written_back, *sizes, self._runtime.now()))
+
+    def _written_back(self, size_bytes: int, end: int, began_at: float, job: Future[None]) -> None:
+        self._is_writing_back = False
+        if job.error is not None:
+            self._health.fail("writing to the data device", job.error)
+            self._fail_flushes()
+            return
+        if end > self._left_bytes:
+            self._left_bytes = end
+            self.pace.measure(size_bytes, self._runtime.now() - began_at)
+        self._write_back(min(_WRITEBACK_BYTES, self.pace.most_bytes // 4))
+        self._health.progress.notify()
+
+    def _fail_flushes(self) -> None:
+        failure = self._health.failure
+        while self._flushes:
+            self._flushes.popleft()[1].fail(
+                OSError(errno.EROFS, failure)
+                if failure
+                else OSError(errno.ENOSPC, f"no space left for {_PART}")
+            )
 
     def _count_syncs(self) -> None:
         count = self._guard.count
@@ -329,4 +395,8 @@ class WriteQueue:
             self.synced = count
             while self._unsynced and self._unsynced[0][0] <= count:
                 self._unsynced.popleft()[1]()
+            if self._health.failure:
+                self._fail_flushes()
+            while self._flushes and self._flushes[0][0] <= count:
+                self._flushes.popleft()[1].resolve(None)
             self._health.progress.notify()

@@ -7,6 +7,7 @@ a reader allocate more.
 import threading
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import lz4.block
@@ -24,6 +25,7 @@ RAW, ZEROES = 0, 1
 
 #: What zstd begins every frame of one block with. It is left out.
 _ZSTD_HEADER = bytes.fromhex("28b52ffd60000f")
+_WITHOUT_HEADER = itemgetter(slice(len(_ZSTD_HEADER), None))
 #: The same for a frame of any length up to 8 KiB. Its last byte gives a window that is enough.
 _OPEN_HEADER, _MOST_OPEN_BYTES = bytes.fromhex("28b52ffd0018"), 2 * BLOCK_BYTES
 #: Of each block, a word from each sector is looked at. Noise repeats 7 of those 64 bytes.
@@ -53,7 +55,7 @@ _contexts = _Contexts()
 
 
 def _zstd_compress(blocks: Sequence[Buffer]) -> list[bytes]:
-    compressor, skip = _contexts.compressor, len(_ZSTD_HEADER)
+    compressor = _contexts.compressor
     if len(blocks) > 8 and "multi_compress_to_buffer" in zstandard.backend_features:
         # One call gives up the GIL once. Taking it back after each block would starve a worker.
         batch: Any = compressor.multi_compress_to_buffer(list(blocks))
@@ -62,7 +64,7 @@ def _zstd_compress(blocks: Sequence[Buffer]) -> list[bytes]:
         frames = list(map(compressor.compress, blocks))
     if not frames[0].startswith(_ZSTD_HEADER):
         raise ValueError("this version of zstd writes another header")
-    return [frame[skip:] for frame in frames]
+    return list(map(_WITHOUT_HEADER, frames))
 
 
 CODECS = {

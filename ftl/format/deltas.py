@@ -37,19 +37,26 @@ _COUNT_MASK, _SHRUNK, _PADDING_SHIFT = 7, 8, 4
 #: No segment has more blocks than the low half of an address can number.
 _REFERENCE, _LOW_HALF = struct.Struct("<HI"), 0xFFFF
 _LEAST_SHRUNK_BYTES = 200
+#: zstd seldom leaves less than this of what LZ4 has made.
+_BEST_SHRINKING = 0.65
 #: Bases this close together are read with one request.
-_GAP_BLOCKS = 8
+GAP_BLOCKS = 32
 _KEPT_BLOCKS = 1024
 
 
-def encode(block: Buffer, places: Sequence[Place], bases: bytes) -> bytes:
-    """`bases` is the blocks at those places, joined."""
+def encode(
+    block: Buffer, places: Sequence[Place], bases: bytes, most_bytes: int = BLOCK_BYTES
+) -> bytes | None:
+    """`bases` is the blocks at those places, joined. None if it takes more than `most_bytes`."""
     body, flags = lz4.block.compress(block, store_size=False, dict=bases), len(places)
+    if len(body) * _BEST_SHRINKING > most_bytes:
+        return None
     if len(body) >= _LEAST_SHRUNK_BYTES and len(shrunk := shrink(body)) < len(body):
         body, flags = shrunk, flags | _SHRUNK
     references = [_REFERENCE.pack(address & _LOW_HALF, word) for address, word in places]
     padding = -(1 + _REFERENCE.size * len(places) + len(body)) % DELTA_STEP_BYTES
-    return b"".join([bytes([flags | padding << _PADDING_SHIFT]), *references, body, bytes(padding)])
+    parts = bytes([flags | padding << _PADDING_SHIFT]), *references, body, bytes(padding)
+    return frame if len(frame := b"".join(parts)) <= most_bytes else None
 
 
 def without_bases(block: Buffer, word: int, volume_id: bytes) -> Buffer:
@@ -70,7 +77,7 @@ class Decoder:
     base gives a block that fails its own checksum."""
 
     def __init__(self, read: Read, *, through_gaps: bool = True) -> None:
-        self._read, self._gap_blocks = read, _GAP_BLOCKS if through_gaps else 0
+        self._read, self._gap_blocks = read, GAP_BLOCKS if through_gaps else 0
         self._stored: dict[int, memoryview] = {}
         self._decoded: dict[Place, Buffer | None] = {}
 

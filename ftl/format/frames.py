@@ -14,7 +14,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from ftl.core.arrays import Entries, Mask, Numbers
+from ftl.core.arrays import Entries, Mask
 from ftl.core.units import BLOCK_BYTES, BLOCK_SHIFT, divide_up
 from ftl.devices.base import Buffer
 from ftl.format.codecs import KNOWN_NUMBERS, RAW, ZEROES, Codec, decompress
@@ -59,6 +59,8 @@ def _tables() -> tuple[NDArray[np.int32], NDArray[np.int32], Mask]:
 #: What a form does not save covers its share of summaries and padding, so that moving a segment's
 #: blocks never takes more room than they are counted for.
 _FOOTPRINT, SAVED_BYTES, _IS_VALID = _tables()
+#: An append has so few blocks that a loop places them faster than NumPy does.
+_FOOTPRINT_OF = _FOOTPRINT.astype(np.uint16).data
 
 
 def alone_bytes(form: int) -> int:
@@ -89,14 +91,14 @@ def can_pose(frame: bytes, volume_id: bytes) -> bool:
 def pack(codec: Codec, blocks: Sequence[Buffer], volume_id: bytes) -> tuple[list[int], list[bytes]]:
     """Each block's form, and its frame with padding."""
     frames, base = codec.compress(blocks), codec.number << CODEC_SHIFT
-    forms = [base | length if length <= LONGEST_BYTES else 0 for length in map(len, frames)]
-    if can_pose(b"".join(frames), volume_id):
-        forms = [
-            0 if can_pose(frame, volume_id) else form
-            for form, frame in zip(forms, frames, strict=True)
-        ]
-    if min(map(len, frames)) < SHORTEST_BYTES:
-        frames = [frame.ljust(SHORTEST_BYTES, b"\0") for frame in frames]
+    may_pose = can_pose(b"".join(frames), volume_id)
+    forms = []
+    for index, frame in enumerate(frames):
+        length = len(frame)
+        stays_raw = length > LONGEST_BYTES or (may_pose and can_pose(frame, volume_id))
+        forms.append(0 if stays_raw else base | length)
+        if length < SHORTEST_BYTES:
+            frames[index] = frame.ljust(SHORTEST_BYTES, b"\0")
     return forms, frames
 
 
@@ -106,33 +108,45 @@ def saved_blocks(words: Entries | Forms) -> int:
 
 def are_valid(forms: Forms, length: int, listed: int = LISTED_BYTES) -> bool:
     """Whether an append of so many blocks can hold these."""
-    return bool(_IS_VALID.take(forms).all()) and fit(forms, length, listed)[0] == len(forms)
+    each = forms.tolist()
+    return all(map(_IS_VALID.data.__getitem__, each)) and fit(each, length, listed)[0] == len(each)
 
 
-def fit(forms: Forms, room_blocks: int, listed: int = LISTED_BYTES) -> tuple[int, int]:
+def fit(forms: list[int], room_blocks: int, listed: int = LISTED_BYTES) -> tuple[int, int]:
     """How many of these fit an append of at most so many blocks, and how long that then is."""
-    offered, forms = len(forms), forms[: (BLOCK_BYTES - HEAD_BYTES) // listed]
-    packed = (_FOOTPRINT.take(forms) + listed).cumsum() + (HEAD_BYTES + BLOCK_BYTES - 1)
-    lengths = (packed >> BLOCK_SHIFT) + (forms == 0).cumsum()
-    if listed == DATED_BYTES and offered > len(forms) and forms[-1] and lengths[-1] > 2:
+    most = (BLOCK_BYTES - HEAD_BYTES) // listed
+    packed_bytes, raw, count, length = HEAD_BYTES + BLOCK_BYTES - 1, 0, 0, 0
+    for form in forms[:most]:
+        packed_bytes += _FOOTPRINT_OF[form] + listed
+        raw += not form
+        if (longer := (packed_bytes >> BLOCK_SHIFT) + raw) > room_blocks:
+            return count, length
+        count, length = count + 1, longer
+    if listed == DATED_BYTES and len(forms) > most and forms[most - 1] and length > 2:
         # So short a list could not pay for a last block that is mostly padding.
-        room_blocks = min(room_blocks, lengths.item(-1) - 1)
-    count = int(lengths.searchsorted(room_blocks, "right"))
-    return count, lengths.item(count - 1)
+        return fit(forms[:most], length - 1, listed)
+    return count, length
 
 
 def locate(
-    address: int, count: int, forms: Forms | None, listed: int = LISTED_BYTES
-) -> tuple[Numbers, Numbers]:
+    address: int, count: int, forms: list[int] | None, listed: int = LISTED_BYTES
+) -> tuple[list[int], list[int]]:
     """The address and the frame word of each block of an append."""
     if forms is None:
-        return np.arange(address + 1, address + 1 + count), np.zeros(count, np.int64)
-    footprints, raw = _FOOTPRINT.take(forms), forms == 0
-    ends = footprints.cumsum() + (HEAD_BYTES + listed * count)
-    offsets = (ends - footprints) * (footprints > 0)
-    if raw_count := np.count_nonzero(raw):
-        offsets[raw] = np.arange(raw_count) + divide_up(ends.item(-1), BLOCK_BYTES) << BLOCK_SHIFT
-    return address + (offsets >> BLOCK_SHIFT), offsets % BLOCK_BYTES << OFFSET_SHIFT | forms
+        return list(range(address + 1, address + 1 + count)), [0] * count
+    addresses, words, offset = [], [], HEAD_BYTES + listed * count
+    for form in forms:
+        footprint = _FOOTPRINT_OF[form]
+        start = offset if footprint else 0
+        addresses.append(address + (start >> BLOCK_SHIFT))
+        words.append(start % BLOCK_BYTES << OFFSET_SHIFT | form)
+        offset += footprint
+    if 0 in forms:
+        address += divide_up(offset, BLOCK_BYTES)
+        for index, form in enumerate(forms):
+            if not form:
+                addresses[index], address = address, address + 1
+    return addresses, words
 
 
 def span_bytes(word: int) -> int:

@@ -17,7 +17,7 @@ UNIT_BLOCKS = 256
 _PREFIX = struct.Struct("<16sQ")
 _FIELDS = struct.Struct("<8QHHBB2x")
 _ENTRIES_AT = _PREFIX.size + _FIELDS.size
-_HAS_DIGEST, _PACKED, _GROWN, _DATED = 1, 2, 4, 8
+_HAS_DIGEST, _PACKED, _GROWN, _DATED, _HAS_PARITY, _ENDS_STRIPE = 1, 2, 4, 8, 16, 32
 
 #: Owners that are no snapshot's era: the volume itself, and the catalog.
 LIVE, CATALOG = 0xFFFFFF, 0xFFFFFE
@@ -46,6 +46,29 @@ def _without_frames(block: Buffer) -> bytes:
     return bytes(block[:end]).rstrip(b"\0")
 
 
+def encode_dates(eras: Entries) -> bytes:
+    return eras.astype("<u4").reshape(-1, 1).view(np.uint8)[:, :_ERA_BYTES].tobytes()
+
+
+def encode_summary(
+    volume_id: bytes,
+    fields: tuple[int, int, int, int, int, int, int],
+    digest: int | None,
+    shape: tuple[int, int],
+    lists: tuple[bytes, bytes, bytes | None, bytes | None],
+    marks: tuple[bool, bool, bool],
+) -> bytes:
+    """The used bytes of a summary, from the values of `Summary` in their order. The lists come
+    encoded, and `marks` are its last three flags."""
+    blocks, checksums, forms, eras = lists
+    flags = _GROWN * marks[0] | _HAS_PARITY * marks[1] | _ENDS_STRIPE * marks[2]
+    flags |= (digest is not None) | _PACKED * (forms is not None) | _DATED * (eras is not None)
+    head = _FIELDS.pack(*fields, digest or 0, len(blocks) >> 2, *shape, flags)
+    body = b"".join((head, blocks, checksums, forms or b"", eras or b""))
+    summed = body.ljust(BLOCK_BYTES - _PREFIX.size, b"\0") if forms is None else body
+    return _PREFIX.pack(volume_id, xxh3_64_intdigest(summed)) + body
+
+
 @dataclass(slots=True)
 class Summary:
     #: Its own address, so that a copy elsewhere means nothing.
@@ -62,7 +85,7 @@ class Summary:
     clock: int
     #: Of the whole map once this append is applied. Only the last append of a batch has one.
     digest: int | None
-    #: In blocks: the summary, the data, and a padding block where only one would be left over.
+    #: In blocks: the summary, the data, any padding, and any trailer of parity.
     length: int
     stream: int
     blocks: Entries
@@ -73,47 +96,29 @@ class Summary:
     grown: bool = False
     #: Only in a dated append. For each block: the era of its birth, and that of its owner.
     eras: Entries | None = None
+    #: Whether it is part of a stripe, and whether it ends with that stripe's trailer.
+    has_parity: bool = False
+    ends_stripe: bool = False
 
     def encode(self, volume_id: bytes) -> bytes:
-        fields = _FIELDS.pack(
-            self.address,
-            self.sequence,
-            self.generation,
-            self.durable,
-            self.watermark,
-            self.commit,
-            self.clock,
-            self.digest or 0,
-            len(self.blocks),
-            self.length,
-            self.stream,
-            self._flags,
-        )
-        body = fields + self.blocks.tobytes() + self.checksums.tobytes()
-        body += b"" if self.forms is None else self.forms.tobytes()
-        if self.eras is not None:
-            body += self.eras.astype("<u4").reshape(-1, 1).view(np.uint8)[:, :_ERA_BYTES].tobytes()
-        if self.forms is None:
-            body = body.ljust(BLOCK_BYTES - _PREFIX.size, b"\0")
-        return (_PREFIX.pack(volume_id, xxh3_64_intdigest(body)) + body).ljust(BLOCK_BYTES, b"\0")
-
-    @property
-    def used_bytes(self) -> int:
-        return _used_bytes(len(self.blocks), self._flags)
-
-    @property
-    def _flags(self) -> int:
-        return (
-            _HAS_DIGEST * (self.digest is not None)
-            | _PACKED * (self.forms is not None)
-            | _GROWN * self.grown
-            | _DATED * (self.eras is not None)
-        )
+        ages = self.generation, self.durable, self.watermark, self.commit, self.clock
+        forms = None if self.forms is None else self.forms.tobytes()
+        eras = None if self.eras is None else encode_dates(self.eras)
+        return encode_summary(
+            volume_id,
+            (self.address, self.sequence, *ages),
+            self.digest,
+            (self.length, self.stream),
+            (self.blocks.tobytes(), self.checksums.tobytes(), forms, eras),
+            (self.grown, self.has_parity, self.ends_stripe),
+        ).ljust(BLOCK_BYTES, b"\0")
 
     def locate(self) -> tuple[Numbers, Numbers]:
         """Each block's address and frame word."""
         listed = LISTED_BYTES if self.eras is None else DATED_BYTES
-        return locate(self.address, len(self.blocks), self.forms, listed)
+        forms = None if self.forms is None else self.forms.tolist()
+        addresses, words = locate(self.address, len(self.blocks), forms, listed)
+        return np.array(addresses, np.int64), np.array(words, np.int64)
 
     def dates(self) -> Entries:
         """An append has none if the volume had no snapshot, so every later one sees its blocks."""
@@ -173,4 +178,6 @@ class Summary:
             forms,
             bool(flags & _GROWN),
             eras,
+            bool(flags & _HAS_PARITY),
+            bool(flags & _ENDS_STRIPE),
         )

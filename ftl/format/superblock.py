@@ -27,12 +27,20 @@ MAGIC = b"NBDSEQSB"
 COMPRESSION_FEATURE = "compression"
 DELTAS_FEATURE = "deltas"
 GROWTH_FEATURE = "growth"
+PARITY_FEATURE = "parity"
 SNAPSHOTS_FEATURE = "snapshots"
 #: Set only while an image is being copied in: the data is no volume yet.
 UNFINISHED_FEATURE = "unfinished-import"
 #: Features that a volume may require of its reader. A release refuses those it does not know.
 KNOWN_FEATURES: frozenset[str] = frozenset(
-    {COMPRESSION_FEATURE, DELTAS_FEATURE, GROWTH_FEATURE, SNAPSHOTS_FEATURE, UNFINISHED_FEATURE}
+    {
+        COMPRESSION_FEATURE,
+        DELTAS_FEATURE,
+        GROWTH_FEATURE,
+        PARITY_FEATURE,
+        SNAPSHOTS_FEATURE,
+        UNFINISHED_FEATURE,
+    }
 )
 #: Sequence and operation numbers start again at `epoch << EPOCH_SHIFT` in each epoch.
 EPOCH_SHIFT = 40
@@ -60,6 +68,16 @@ class Superblock:
     compression: str = OFF
     #: Of the block device that was last made of the volume. None if there has been none.
     sector_bytes: int | None = None
+    #: Whether new writes get any.
+    parity: bool = False
+
+    @property
+    def has_had_parity(self) -> bool:
+        return PARITY_FEATURE in self.features
+
+    def with_parity(self, parity: bool) -> "Superblock":
+        changed = dataclasses.replace(self, parity=parity)
+        return changed.with_feature(PARITY_FEATURE) if parity else changed
 
     def compressed_with(self, compression: str) -> "Superblock":
         """A feature stays once it is set, since the blocks that need it may."""
@@ -90,6 +108,7 @@ class Superblock:
             "erase_block": self.erase_block_bytes,
             "compression": self.compression,
             **({"sector_bytes": self.sector_bytes} if self.sector_bytes else {}),
+            **({"parity": True} if self.parity else {}),
         }
         text = json.dumps(described, separators=(",", ":")).encode()
         fields = _FIELDS.pack(self.version, len(text), self.volume_id, self.epoch, self.digest)
@@ -138,6 +157,7 @@ class Superblock:
             erase,
             compression,
             int(sector_bytes) if sector_bytes in (SECTOR_BYTES, BLOCK_BYTES) else None,
+            described.get("parity") is True,
         )
 
 

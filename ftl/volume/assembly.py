@@ -65,6 +65,7 @@ def format_volume(
     volume_id: bytes | None = None,
     erase_block_bytes: int | None = None,
     compression: str = OFF,
+    parity: bool = False,
     features: tuple[str, ...] = (),
 ) -> Superblock:
     """Waits for I/O. The store must be empty."""
@@ -75,7 +76,9 @@ def format_volume(
             geometry,
             features=features,
             erase_block_bytes=erase_block_bytes,
-        ).compressed_with(compression),
+        )
+        .compressed_with(compression)
+        .with_parity(parity),
     )
     if geometry.layout == DIRECT:
         superblocks.write(superblocks.current)

@@ -4,6 +4,7 @@ from contextlib import closing
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -40,9 +41,27 @@ class Report:
     #: False if the layout keeps no checksums, or a fault stopped the check early.
     blocks_verified: bool = False
 
+    #: Of the data device: damage that has cost no data, and that `repair` can end.
+    mendable_ranges: list[tuple[int, int]] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, fields: dict[str, Any]) -> "Report":
+        """From a server, which may be of another release."""
+        return cls(**{key: fields[key] for key in vars(cls()).keys() & fields})
+
     @property
     def sound(self) -> bool:
-        return not (self.faults or self.damaged_ranges or self.damaged_snapshots)
+        return not (self.has_losses or self.faults or self.mendable_ranges)
+
+    @property
+    def has_losses(self) -> bool:
+        return bool(self.damaged_ranges or self.damaged_snapshots)
+
+    def note_superblocks(self, damaged: list[int]) -> None:
+        self.faults += [
+            f"the superblock copy at byte {offset} of the data device is damaged"
+            for offset in damaged
+        ]
 
 
 def check_volume(
@@ -55,9 +74,9 @@ def check_volume(
         s3 = S3Settings(key_file=key_file)
         volume = OpenVolume(path, InlineRuntime(), OpenOptions(read_only=True), s3, checking=True)
         with closing(volume):
-            _note_superblocks(volume.superblocks, report)
+            report.note_superblocks(volume.superblocks.damaged)
             if engine := volume.translating:
-                _note_findings(engine, engine.audit(progress), report)
+                note_findings(engine, engine.audit(progress), report)
     except DamageError as error:
         report.faults.append(str(error))
     except CorruptError as error:
@@ -70,19 +89,24 @@ async def check_in_use(volume: OpenVolume, step: Step) -> Report:
     report, runtime = Report(), volume.engine.runtime
     try:
         await runtime.run(Lane.READ, volume.directory.read_manifest)
-        found = await runtime.run(Lane.READ, partial(_reread, volume.device))
-        if found.damaged and (log := log_of(volume.engine)):
-            # As the volume grows, the second copy is for a moment on its way to the new end.
-            await log.growth.settled()
-            found = await runtime.run(Lane.READ, partial(_reread, volume.device))
-        _note_superblocks(found, report)
+        report.note_superblocks(await damaged_superblocks(volume))
         if engine := volume.translating:
-            _note_findings(engine, await engine.check(step), report)
+            note_findings(engine, await engine.check(step), report)
     except DamageError as error:
         report.faults.append(str(error))
     except CorruptError as error:
         report.faults.append(f"the map is damaged: {error.strerror}")
     return report
+
+
+async def damaged_superblocks(volume: OpenVolume) -> list[int]:
+    """The offsets of those copies, as the medium has them now."""
+    reread = partial(volume.engine.runtime.run, Lane.READ, partial(_reread, volume.device))
+    if (found := await reread()).damaged and (log := log_of(volume.engine)):
+        # As the volume grows, the second copy is for a moment on its way to the new end.
+        await log.growth.settled()
+        found = await reread()
+    return found.damaged
 
 
 def _reread(device: Device) -> Superblocks:
@@ -98,14 +122,7 @@ def _check_map_file(directory: VolumeDirectory) -> None:
             raise CorruptError(faults[0])
 
 
-def _note_superblocks(superblocks: Superblocks, report: Report) -> None:
-    report.faults += [
-        f"the superblock copy at byte {offset} of the data device is damaged"
-        for offset in superblocks.damaged
-    ]
-
-
-def _note_findings(engine: TranslatingEngine, findings: Findings, report: Report) -> None:
+def note_findings(engine: TranslatingEngine, findings: Findings, report: Report) -> None:
     report.faults += dict.fromkeys(findings.faults)
     for ranges, found in (
         (report.damaged_ranges, findings.damaged_blocks),
@@ -118,4 +135,6 @@ def _note_findings(engine: TranslatingEngine, findings: Findings, report: Report
         if damaged := findings.damaged_snapshots.get(snapshot.name):
             ranges = byte_ranges(np.array(damaged, np.int64), snapshot.size_bytes)
             report.damaged_snapshots[snapshot.name] = ranges
+    mendable = np.unique(np.array(findings.mendable, np.int64))
+    report.mendable_ranges += byte_ranges(mendable, engine.geometry.device_bytes)
     report.blocks_verified = True

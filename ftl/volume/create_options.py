@@ -25,6 +25,8 @@ from ftl.format.geometry import (
     check_size,
     is_flash,
 )
+from ftl.format.parity import LEAST_SEGMENT_BYTES
+from ftl.layouts.log.budget import capacity_of, check_budget
 from ftl.layouts.nameless.recovery import LEAST_VIRTUAL_BYTES
 from ftl.layouts.partition.engine import MAX_PARTITIONS
 from ftl.volume.assembly import DIRECT, LAYOUTS, LOG, NAMELESS, PARTITION, check_compression
@@ -44,6 +46,10 @@ _TINY_SPARE_CHOICES = [*_SPARE_CHOICES, 0.6, 0.7, 0.75, 0.8, 0.9, 0.95]
 _SEGMENT_CHOICES = [4 * MIB, 2 * MIB, MIB, 512 * KIB, 256 * KIB, 128 * KIB]
 #: Cleaning is cheap only with many more spare segments than open ones.
 _WANTED_SPARE_SEGMENTS = 128
+#: A delta's bases are in its own segment, so larger ones save more, where there can be enough.
+_DELTA_SEGMENT_CHOICES = [16 * MIB, 8 * MIB]
+#: Parity takes as much of a small segment as of one of 4 MiB, so a small volume does with few.
+_PARITY_SPARE_SEGMENTS = 16
 #: With fewer, cleaning costs more than whole erase blocks save.
 _LEAST_SPARE_ERASE_BLOCKS = 24
 
@@ -65,6 +71,8 @@ class CreateOptions:
     erase_block_bytes: int | None = None
     #: None leaves it to `chosen_compression`.
     compression: str | None = None
+    #: None leaves it to `on_host`, and is otherwise off.
+    parity: bool | None = None
     #: Whether `suited` went beyond the usual spare shares, for a volume too small for them.
     is_tiny: bool = dataclasses.field(default=False, init=False, compare=False)
 
@@ -78,6 +86,8 @@ class CreateOptions:
             object.__setattr__(self, "layout", NAMELESS if self.device == NAMELESS_DEVICE else LOG)
         self._check_pairing()
         check_compression(self.layout, self.compression)
+        if self.parity and self.layout != LOG:
+            raise VolumeError(f"only the log layout has parity, not {self.layout}")
         if self.partitions is not None:
             if self.layout != PARTITION:
                 raise VolumeError("--partitions needs --layout partition")
@@ -110,8 +120,34 @@ class CreateOptions:
         return settings
 
     def on_host(self, reported_bytes: int | None) -> Self:
+        """For the host's own storage: with parity and deltas, and with segments that suit them."""
+        if (self.layout, self.device) != (LOG, "file"):
+            return self
+        if self.parity is None:
+            with suppress(VolumeError):
+                return self._with_parity()._aligned(reported_bytes)
+        return self._aligned(reported_bytes)
+
+    def _with_parity(self) -> Self:
+        """Raises if the shape that was asked for leaves no room for it."""
+        changed = dataclasses.replace(self, parity=True)
+        may_widen = self.size_bytes <= TINY_BYTES and not self.segment_bytes
+        widest = (
+            _TINY_SPARE_CHOICES
+            if may_widen and (self.is_tiny or self.spare == DEFAULT_SPARE)
+            else []
+        )
+        for spare in filter(self.spare.__lt__, widest):
+            with suppress(VolumeError):
+                changed.geometry()
+                break
+            changed = dataclasses.replace(changed, spare=spare)
+        changed.geometry()
+        return changed
+
+    def _aligned(self, reported_bytes: int | None) -> Self:
         """With segments of whole erase blocks, if the volume has enough spare space for that."""
-        if (self.layout, self.device, self.erase_block_bytes) != (LOG, "file", None):
+        if self.erase_block_bytes is not None:
             return self
         erase_bytes = max(MIN_SEGMENT_BYTES, reported_bytes or ASSUMED_ERASE_BLOCK_BYTES)
         while erase_bytes > MIN_SEGMENT_BYTES:
@@ -140,20 +176,30 @@ class CreateOptions:
         return NandSettings.parse(self.nand)
 
     def geometry(self) -> Geometry:
-        spare = Fraction(0 if self.layout == DIRECT else str(self.spare))
-        data_bytes = self.size_bytes / (1 - spare)
+        spare = 0 if self.layout == DIRECT else self.spare
+        spare_bytes = self.size_bytes / (1 - Fraction(str(spare))) - self.size_bytes
         least = self._alignment_bytes()
         choices = [self.segment_bytes] if self.segment_bytes else _SEGMENT_CHOICES
-        suited = (data_bytes - self.size_bytes) / _WANTED_SPARE_SEGMENTS
+        suited = spare_bytes / _WANTED_SPARE_SEGMENTS
         if self.layout == DIRECT:
             suited = Fraction(self.size_bytes, _WANTED_SPARE_SEGMENTS)
+        if self.parity and not self.segment_bytes:
+            if self.chosen_compression() == DELTAS:
+                choices = [*filter(suited.__ge__, _DELTA_SEGMENT_CHOICES), *choices]
+            least = max(least, LEAST_SEGMENT_BYTES)
+            suited = max(
+                suited, min(Fraction(_SEGMENT_CHOICES[0]), spare_bytes / _PARITY_SPARE_SEGMENTS)
+            )
         # The suitable sizes from the largest down, then the rest from the smallest up.
         choices = [max(size, least) for size in choices]
         choices.sort(key=lambda size: -size if size <= suited else size)
         errors = []
         for segment_bytes in choices:
             try:
-                return self._geometry_with(segment_bytes, math.ceil(data_bytes / segment_bytes))
+                return self._geometry_with(
+                    segment_bytes,
+                    segments_for(self.size_bytes, spare, segment_bytes, bool(self.parity)),
+                )
             except VolumeError as error:
                 errors.append(error)
         raise errors[0]
@@ -166,6 +212,8 @@ class CreateOptions:
         )
         if self.layout != DIRECT:
             LAYOUTS[self.layout].check_geometry(geometry)
+        if self.parity:
+            check_budget(geometry, parity=True)
         if is_flash(self.device):
             from ftl.devices.nand import backing_bytes
 
@@ -223,6 +271,13 @@ class CreateOptions:
                 f"a segment of {format_size(self.segment_bytes)} is smaller than the device's "
                 f"erase block of {format_size(erase_bytes)}; raise --segment-size or leave it out"
             )
+
+
+def segments_for(size_bytes: int, spare: float, segment_bytes: int, parity: bool) -> int:
+    """Parity comes on top of the spare, or cleaning would pay for it many times over."""
+    blocks = segment_bytes // BLOCK_BYTES
+    usable = Fraction(max(1, capacity_of(blocks, parity)), capacity_of(blocks, parity=False))
+    return math.ceil(size_bytes / (1 - Fraction(str(spare))) / usable / segment_bytes)
 
 
 def largest_size(device_bytes: int, shaped: Callable[[int], CreateOptions]) -> int:

@@ -46,6 +46,8 @@ def create_volume(
     if location := Location.parse(data):
         from ftl.volume import remote
 
+        if settings.parity:
+            raise VolumeError("a bucket keeps copies of its own, so leave --parity on out")
         geometry, data_path = remote.geometry_for(settings), directory.spool_path
     else:
         refuse_for_local_data(key_file)
@@ -102,6 +104,7 @@ def create_volume(
                     manifest.volume_id,
                     settings.erase_block_bytes,
                     settings.chosen_compression(in_bucket=bool(location)),
+                    bool(settings.parity),
                     (UNFINISHED_FEATURE,) * importing,
                 )
             device.finish()

@@ -89,7 +89,9 @@ class OpenVolume:
             # The superblock learns of growth first.
             self.manifest = manifest = dataclasses.replace(manifest, geometry=geometry)
             set_erase_block(self.device, superblocks.current)
-            if superblocks.damaged and not read_only:
+            #: The offsets of the damaged copies that this opening has written again.
+            self.mended_superblocks = [] if read_only else superblocks.damaged.copy()
+            if self.mended_superblocks:
                 log.warning("a copy of the superblock is damaged, and will be written again")
             store = resources.enter_context(closing(self._open_store(options)))
             is_staged = not read_only and manifest.geometry.layout != DIRECT
@@ -131,6 +133,10 @@ class OpenVolume:
             if is_staged and not isinstance(runtime, InlineRuntime):
                 staging.count_stores()
             self._resources = resources.pop_all()
+
+    @property
+    def is_remote(self) -> bool:
+        return self._remote is not None
 
     def close(self) -> None:
         """Waits for I/O. Flushes and releases everything; raises if not all is durable."""

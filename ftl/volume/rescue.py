@@ -15,6 +15,7 @@ from ftl.format.superblock import (
     COMPRESSION_FEATURE,
     DELTAS_FEATURE,
     MAGIC,
+    PARITY_FEATURE,
     Superblock,
     Superblocks,
 )
@@ -53,6 +54,7 @@ def _candidates(device: Device, manifest: Manifest | None, state: State) -> Iter
             features=tuple(state.get("features", ())),
             run=state.get("run", ""),
             compression=state.get("compression", OFF),
+            parity=state.get("parity", False),
         ).with_geometry(manifest.geometry.grown(*max(shape, state.get("shape", shape))))
     # An image that is longer than its original has the copy somewhere before its end.
     for end in range(device.size_bytes, 0, -MIB):
@@ -62,9 +64,11 @@ def _candidates(device: Device, manifest: Manifest | None, state: State) -> Iter
             if view[: len(MAGIC)] == MAGIC and (superblock := Superblock.decode(bytes(view))):
                 yield superblock
     if manifest:
-        # Nothing says that no block is compressed, so releases that cannot read one must stay out.
+        # There may be frames and parity, so releases that cannot read those must stay out.
         stand_in = Superblock(
-            manifest.volume_id, manifest.geometry, features=(COMPRESSION_FEATURE, DELTAS_FEATURE)
+            manifest.volume_id,
+            manifest.geometry,
+            features=(COMPRESSION_FEATURE, DELTAS_FEATURE, PARITY_FEATURE),
         )
         yield stand_in.with_geometry(manifest.geometry)
 

@@ -2,6 +2,8 @@
 
 import argparse
 import logging
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 from ftl.core.errors import VolumeError
@@ -57,6 +59,9 @@ def check_flash(arguments: argparse.Namespace, volume: OpenVolume) -> None:
         raise _at_odds(
             volume.directory, f"--erase-block {format_size(erase_bytes)}", "--erase-block"
         )
+    if arguments.parity and not volume.superblocks.current.has_had_parity:
+        error = _at_odds(volume.directory, "no parity", "--parity")
+        raise VolumeError(f"{error}, or run nbdseq set with it")
     if not arguments.nand:
         return
     from ftl.devices.nand import NandDevice, NandSettings
@@ -74,11 +79,12 @@ def _spare_agrees(geometry: Geometry, given: dict[str, Any]) -> bool:
         return True
     geometry = geometry.as_created()
     fixed = {field: getattr(geometry, field) for field in ("segment_bytes", "layout", "device")}
-    try:
-        again = CreateOptions(geometry.size_bytes, **given | fixed).geometry()
-    except VolumeError:
-        return False
-    return again.segments == geometry.segments
+    for parity in (False, True):
+        with suppress(VolumeError):
+            again = CreateOptions(geometry.size_bytes, **given | fixed)
+            if replace(again, parity=parity).geometry().segments == geometry.segments:
+                return True
+    return False
 
 
 def _at_odds(directory: VolumeDirectory, fact: str, option: str) -> VolumeError:

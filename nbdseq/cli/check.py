@@ -1,6 +1,7 @@
 """Verify the superblocks, the map against the log, and every live block's checksum. Changes
-nothing. If the volume is served, its server does that, and leaves clients most of the disk. Exits
-0 if the volume is sound, 1 if it is damaged, and 2 if it could not be checked."""
+nothing, and says what repair could mend. If the volume is served, its server does that, and leaves
+clients most of the disk. Exits 0 if the volume is sound, 1 if it is damaged, and 2 if it could
+not be checked."""
 
 import argparse
 import sys
@@ -39,14 +40,21 @@ def remedy(volume: Path) -> str:
 def run(arguments: argparse.Namespace) -> int:
     with types.progress_bar("checking") as progress:
         if server := find_server(arguments.volume):
-            found = ask_server(server, CHECK, {}, progress)
-            # The server may be of a later release.
-            report = Report(**{key: found[key] for key in vars(Report()).keys() & found})
+            report = Report.of(ask_server(server, CHECK, {}, progress))
         else:
             report = check_volume(arguments.volume, progress, arguments.key_file)
-    name = types.printable(str(arguments.volume))
     if lack := shortfall(VolumeDirectory(arguments.volume)):
         print(f"nbdseq: warning: {types.printable(str(lack))}", file=sys.stderr)
+    return show(report, arguments.volume, is_served=bool(server))
+
+
+def show(
+    report: Report, volume: Path, *, is_served: bool = False, after_repair: bool = False
+) -> int:
+    """Returns the exit status."""
+    name = types.printable(str(volume))
+    for offset, length in report.mendable_ranges:
+        print(f"mendable: offset {offset} of the data device, length {length}")
     for fault in report.faults:
         print(f"fault: {fault}")
     for offset, length in report.damaged_ranges:
@@ -70,6 +78,13 @@ def run(arguments: argparse.Namespace) -> int:
     elif report.blocks_verified:
         outcome = "all of its data is intact"
     else:
-        outcome = ("stop its server, then " if server else "") + remedy(arguments.volume)
+        outcome = ("stop its server, then " if is_served else "") + remedy(volume)
+    if report.mendable_ranges:
+        size = format_size(sum(length for _, length in report.mendable_ranges))
+        outcome += (
+            f", and {size} can be read only with the help of parity"
+            if after_repair
+            else f", and nbdseq repair can mend {size} from parity"
+        )
     print(f"{name} is damaged; {outcome}.")
     return DAMAGED

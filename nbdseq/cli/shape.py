@@ -12,6 +12,7 @@ OPTIONS = {
     "spare": "--spare",
     "segment_bytes": "--segment-size",
     "erase_block_bytes": "--erase-block",
+    "parity": "--parity",
     "layout": "--layout",
     "partitions": "--partitions",
     "device": "--device",
@@ -34,7 +35,7 @@ def add_arguments(parser: argparse.ArgumentParser, title: str = "the volume's sh
         type=types.size,
         metavar="SIZE",
         help="the unit of cleaning, a power of two and at least an erase block "
-        "(default: 4M, less for small volumes)",
+        "(default: 4M; less for small volumes, and up to 16M for large ones with deltas)",
     )
     group.add_argument(
         "--erase-block",
@@ -43,6 +44,13 @@ def add_arguments(parser: argparse.ArgumentParser, title: str = "the volume's sh
         metavar="SIZE",
         help="that of the card below, to which the log is aligned; 4K for a disk that has none "
         "(default: what the card reports, or 4M; none for small volumes and for replay)",
+    )
+    group.add_argument(
+        "--parity",
+        type=types.switch,
+        metavar="{on,off}",
+        help="mend bad sectors, for about 2%% more space and writes "
+        "(default: on for the log layout on local storage)",
     )
     group.add_argument(
         "--layout",

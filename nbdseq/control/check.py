@@ -6,7 +6,7 @@ import time
 from itertools import chain
 from typing import Any
 
-from ftl.volume.checking import check_in_use
+from ftl.volume.checking import Report, check_in_use
 from nbdseq.control.job import Job, Operation
 from nbdseq.control.pace import Pace
 
@@ -19,18 +19,22 @@ async def _check(job: Job) -> dict[str, Any]:
         report = await job.unless_interrupted(check_in_use(job.volume, pace.step))
     finally:
         job.figures.pop("check_progress", None)
+    publish(job, report)
+    return dataclasses.asdict(report)
+
+
+def publish(job: Job, report: Report) -> None:
     ranges = chain(report.damaged_ranges, *report.damaged_snapshots.values())
     damaged_bytes = sum(length for _, length in ranges)
     job.figures.update(
         last_check_timestamp_seconds=time.time(),
         last_check_damaged_bytes=damaged_bytes,
-        last_check_faults=len(report.faults),
+        last_check_faults=len(report.faults) + len(report.mendable_ranges),
     )
     if not report.sound:
         log.warning(
             "a check found %d damaged bytes and %d faults", damaged_bytes, len(report.faults)
         )
-    return dataclasses.asdict(report)
 
 
 CHECK = Operation("check", _check, writes=False, queue="check")

@@ -5,11 +5,12 @@ from nbdseq.control.defrag import DEFRAG
 from nbdseq.control.grow import GROW
 from nbdseq.control.job import Operation
 from nbdseq.control.overlay import MEASURE_OVERLAY, SEAL_OVERLAY
+from nbdseq.control.repair import REPAIR, SET
 from nbdseq.control.sectors import REMEMBER_SECTORS
 from nbdseq.control.snapshots import CREATE, DELETE, LIST, ROLL_BACK, SURVEY
 
 OPERATIONS: tuple[Operation, ...] = (
-    *(CHECK, DEFRAG, GROW),
+    *(CHECK, DEFRAG, GROW, REPAIR, SET),
     *(MEASURE_OVERLAY, SEAL_OVERLAY, REMEMBER_SECTORS),
     *(CREATE, DELETE, LIST, ROLL_BACK, SURVEY),
 )

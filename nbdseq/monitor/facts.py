@@ -43,6 +43,7 @@ def describe(
         "spare": round(geometry.spare, 6),
         **{figure.key: figures.get(figure.key) for figure in (*USAGE, *TOTALS, *DERIVED)},
         "compression": figures.get("compression", OFF),
+        "parity": bool(figures.get("parity")),
         "write_amplification": None,
         "cleaning_amplification": None,
         "server": None,

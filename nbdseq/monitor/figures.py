@@ -53,6 +53,9 @@ TOTALS = (
     counter("map_written_bytes", "Bytes written to the map's file"),
     counter("staging_written_bytes", "Bytes written to the staging file in the volume directory"),
     counter("checksum_failures", "Blocks that failed their checksum"),
+    counter("healed_blocks", "Damaged blocks of the data device that parity has mended"),
+    counter("restored_blocks", "Lost blocks that repair has brought back from the backup"),
+    counter("lost_blocks", "Blocks that the cleaner or repair could not bring back"),
 )
 
 #: Worked out from the others.
@@ -70,6 +73,8 @@ USAGE = (
     gauge("erase_block_bytes", "The erase block that the log is written in whole multiples of"),
     gauge("snapshots", "Snapshots of the volume"),
     gauge("snapshot_bytes", "Bytes of the data area that only snapshots need"),
+    gauge("parity_bytes", "Bytes of current data in segments that are written with parity"),
+    gauge("retired_segments", "Segments that are no longer used, because they kept going bad"),
 )
 
 #: From `Engine.gauges`, and known only to a running server.

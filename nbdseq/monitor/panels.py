@@ -1,5 +1,6 @@
 """The facts in words, as titled lists of rows, for `info` and the status page alike."""
 
+import math
 import time
 from typing import NamedTuple
 
@@ -21,6 +22,7 @@ def panels(facts: Facts) -> list[Panel]:
     found = [
         Panel("Volume", _volume(facts)),
         Panel("Written so far", _written(facts)),
+        Panel("Damage so far", _damage(facts)),
         Panel("Server", _server(facts["server"]) if facts["server"] else []),
     ]
     if cache := facts.get("cache"):
@@ -41,6 +43,10 @@ def _volume(facts: Facts) -> Rows:
     if facts.get("compression", OFF) != OFF or (facts.get("compression_ratio") or 1) > 1:
         ratio = f", {facts['compression_ratio']:.2f} to 1" if facts["compression_ratio"] else ""
         rows.append(("Compression", facts["compression"] + ratio))
+    if facts.get("parity") or facts.get("parity_bytes"):
+        share = (facts["parity_bytes"] or 0) / live_bytes if live_bytes else 1
+        covered = f"covering {math.floor(share * 100)}% of the data"
+        rows.append(("Parity", f"{'on' if facts['parity'] else 'off'}, {covered}"))
     if live_bytes and facts.get("scattered_share") is not None:
         rows.append(("Scattered", f"{facts['scattered_share']:.0%}"))
     if count := facts.get("snapshots"):
@@ -78,6 +84,19 @@ def _written(facts: Facts) -> Rows:
         rows.append(("Amplification", f"{facts['write_amplification']:.2f}"))
     rows.append(("Writers throttled", _duration(facts["throttled_seconds"])))
     return [*rows, ("Checksum failures", f"{facts['checksum_failures']:,}")]
+
+
+def _damage(facts: Facts) -> Rows:
+    sizes = {
+        "Healed by parity": "healed_blocks",
+        "From the backup": "restored_blocks",
+        "Lost": "lost_blocks",
+    }
+    rows = [
+        (label, format_size((facts.get(key) or 0) * BLOCK_BYTES)) for label, key in sizes.items()
+    ]
+    rows.append(("Retired segments", f"{facts.get('retired_segments') or 0:,}"))
+    return rows if any(map(facts.get, [*sizes.values(), "retired_segments"])) else []
 
 
 def _server(server: Facts) -> Rows:

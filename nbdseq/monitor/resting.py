@@ -29,7 +29,7 @@ def read_facts(directory: VolumeDirectory) -> Facts:
         last = _last_commit(directory.map_path)
         state = "stopped" if last["clean"] else "unclean"
         figures = last["counters"] | last["layout"].get("usage", {})
-        figures |= {"compression": last.get("compression", OFF)}
+        figures |= {"compression": last.get("compression", OFF), "parity": last.get("parity")}
     if is_flash(manifest.geometry.device):
         from ftl.devices.nand import open_nand
 

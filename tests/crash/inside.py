@@ -19,6 +19,7 @@ LOW_LIMITS = {
     "ftl.layouts.log.budget.GIB": 0,
 }
 KEEP_LITTLE = {"ftl.layouts.log.core.discards._KEPT_BYTES": 1}
+PROMPT_PARITY = {"ftl.layouts.log.healing.healer.STRIPE_SECONDS": 1}
 ALL_SCATTERED = {"ftl.layouts.log.scatter._USUAL_PIECES": -100}
 SMALL_CHUNKS = {
     "ftl.layouts.log.cleaner.evacuator.CHUNK_BLOCKS": 256,
@@ -54,7 +55,7 @@ def activities(engine):
 
 def has_deltas(engine):
     """Whether the latest append has any, which is told without touching the map."""
-    last = (log := log_of(engine)) and log.log._appender._last
+    last = (log := log_of(engine)) and log.log._appender.last_summary()
     return bool(last and last.forms is not None and (last.forms & DELTA).any())
 
 

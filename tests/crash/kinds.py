@@ -13,6 +13,7 @@ from tests.crash.inside import (
     ALL_SCATTERED,
     KEEP_LITTLE,
     LOW_LIMITS,
+    PROMPT_PARITY,
     SMALL_CATALOG_BLOCKS,
     SMALL_CHUNKS,
     SMALL_STEPS,
@@ -323,7 +324,7 @@ def _shipped(settings, **more):
 
 
 def _small(size_bytes, spare):
-    return CreateOptions(size_bytes, spare, erase_block_bytes=4 * MIB)
+    return CreateOptions(size_bytes, spare, erase_block_bytes=4 * MIB, parity=True)
 
 
 def _with_everything(kind, grows_to, weight):
@@ -366,4 +367,26 @@ KINDS |= {
     "deltas-cached": _with_deltas("log-cached", 0.5),
     "deltas-snapshots-fixed": _with_deltas("snapshots-fixed", 1),
     "everything-deltas": _with_deltas("everything", 3),
+}
+
+
+def _with_parity(name, weight, size_bytes=512 * KIB, spare=0.75, **changes):
+    """Its segments are the smallest that can have it."""
+    kind = KINDS[name]
+    settings = CreateOptions(size_bytes, spare, 256 * KIB, parity=True)
+    mix = {**kind.mix, "rot": 1.5, "repair": 0.4, "tick": 3}
+    return replace(kind, **{"settings": settings, "mix": mix, "weight": weight} | changes)
+
+
+KINDS |= {
+    "parity": _with_parity("log-least", 4, limits=PROMPT_PARITY),
+    "parity-on-host": _with_parity("log-on-host", 1, MIB, 0.7, limits=KEEP_LITTLE | PROMPT_PARITY),
+    "parity-switched": _with_parity(
+        "log-least", 1, limits=PROMPT_PARITY, mix={"switch_parity": 2, "repair": 1, "tick": 3}
+    ),
+    "parity-glitches": _with_parity("log-glitches", 0.5, limits=PROMPT_PARITY),
+    "parity-cached": _with_parity("deltas-cached", 0.25, limits=PROMPT_PARITY),
+    "everything-parity": _with_parity(
+        "everything-deltas", 3, limits=KINDS["everything-deltas"].limits | PROMPT_PARITY, damage=0
+    ),
 }

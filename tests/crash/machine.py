@@ -50,7 +50,8 @@ class Machine:
         self.engine = self.runtime = None
         kind.stack.format(settings, self.disks)
         chosen = (settings.erase_block_bytes, settings.chosen_compression()) * kind.as_shipped
-        format_volume(self._device(False), self.store, self.geometry, self.volume_id, *chosen)
+        made = self._device(False), self.store, self.geometry, self.volume_id, *chosen
+        format_volume(*made, parity=bool(settings.parity))
 
     @property
     def size_bytes(self):

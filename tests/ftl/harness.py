@@ -116,7 +116,9 @@ class Harness:
         self.clock = Clock()
         self._random = random.Random(seed)
         self.volume_id = self._random.randbytes(16)
-        format_volume(self.device, self.store, self.geometry, self.volume_id)
+        format_volume(
+            self.device, self.store, self.geometry, self.volume_id, parity=bool(settings.parity)
+        )
         self.open()
 
     def open(self, **changes):

@@ -8,6 +8,7 @@ worth while, and must leave the average segment enough of it to pay for a few su
 from ftl.core.errors import VolumeError
 from ftl.core.units import GIB, MIB, divide_up, format_size
 from ftl.format.geometry import Geometry
+from ftl.format.parity import LEAST_SEGMENT_BYTES, TRAILER_BLOCKS, stripe_blocks
 from ftl.format.summary import UNIT_BLOCKS
 from ftl.layouts.log.holes import map_blocks, span_count
 
@@ -17,12 +18,18 @@ _MAX_HEADS = 17
 _LEAST_WORKING_SEGMENTS = 5
 
 
+def capacity_of(segment_blocks: int, parity: bool) -> int:
+    """The data blocks in a segment of full appends."""
+    trailers = segment_blocks // stripe_blocks(segment_blocks) * parity
+    return segment_blocks - divide_up(segment_blocks, UNIT_BLOCKS) - trailers * TRAILER_BLOCKS
+
+
 class Budget:
-    def __init__(self, geometry: Geometry) -> None:
+    def __init__(self, geometry: Geometry, parity: bool = False) -> None:
+        self.parity = parity
         self.segment_blocks = blocks = geometry.segment_blocks
         self.unit_blocks = min(UNIT_BLOCKS, blocks)
-        #: The data blocks in a segment of full appends.
-        self.capacity = capacity = blocks - blocks // self.unit_blocks
+        self.capacity = capacity = capacity_of(blocks, parity)
         #: A victim with less garbage than this might cost as many blocks as it frees.
         self.least_gain = gain = max(3, capacity // 128)
         stored = geometry.blocks + span_count(geometry.blocks)
@@ -39,10 +46,17 @@ class Budget:
         self.round_segments = min(largest, max(2, min(spare // 56, 64 * MIB // size_bytes)))
         #: How many segments may be opened between commits. This bounds the roll-forward.
         self.tail_segments = min(512, max(8, GIB // size_bytes))
+        #: How many bad segments the cleaner can do without.
+        self.expendable_segments = max(0, min(working // 4, working - _LEAST_WORKING_SEGMENTS))
 
 
-def check_budget(geometry: Geometry) -> None:
-    if Budget(geometry).working_segments < _LEAST_WORKING_SEGMENTS:
+def check_budget(geometry: Geometry, parity: bool = False) -> None:
+    if parity and geometry.segment_bytes < LEAST_SEGMENT_BYTES:
+        raise VolumeError(
+            f"parity needs segments of {format_size(LEAST_SEGMENT_BYTES)} or more, "
+            f"not {format_size(geometry.segment_bytes)}"
+        )
+    if Budget(geometry, parity).working_segments < _LEAST_WORKING_SEGMENTS:
         raise VolumeError(
             f"{geometry.spare:.0%} spare on {format_size(geometry.size_bytes)} leaves the cleaner "
             f"too few segments of {format_size(geometry.segment_bytes)}; "

@@ -15,6 +15,7 @@ from ftl.format.checksums import DAMAGED
 from ftl.format.frames import FORM_MASK, SAVED_BYTES
 from ftl.format.summary import Summary
 from ftl.layouts.log.core.log import Log
+from ftl.layouts.log.healing.examination import Fault, faults_in
 from ftl.layouts.log.recovery.scanner import Scanner
 from ftl.layouts.log.segments import State
 from ftl.map.leaf import ADDRESS, CHECKSUM, FRAME, digest_of
@@ -35,6 +36,10 @@ class LogCheck:
         self._table, self._maps = self._log.table, self._log.maps
         #: Afterwards: the segments whose faults cleaning would record or remove.
         self.faulty: list[int] = []
+        #: What parity has found, and the ids of all the versions that could not be read.
+        self.stripe_faults: list[Fault] = []
+        self.lost: list[int] = []
+        self._found: list[Fault] = []
 
     async def run(self) -> Findings:
         table, current_map = self._table, self._log.current_map
@@ -54,12 +59,17 @@ class LogCheck:
                 unlisted.append(segment)
             else:
                 await check.verify(ids, uncached=False)
+            self.stripe_faults += self._found
             await check.step()
         await check.walk(lambda entries: np.isin(entries[:, ADDRESS] >> table.shift, unlisted))
         findings = check.findings()
         entries = current_map().get(np.array(findings.damaged_blocks, np.int64))
         new = entries[entries[:, CHECKSUM] != DAMAGED, ADDRESS] >> table.shift
-        self.faulty = sorted({*unlisted, *new.tolist()})
+        self.faulty, self.lost = sorted({*unlisted, *new.tolist()}), findings.damaged_blocks.copy()
+        for each in self.stripe_faults:
+            findings.mendable += (
+                each.mendable if each.bad[0] >> table.shift in self.faulty else each.bad
+            )
         self._attribute(findings)
         return findings
 
@@ -99,13 +109,19 @@ class LogCheck:
 
     async def _list(self, segment: int) -> tuple[Numbers, str | None]:
         """The live blocks that the segment's summaries name, and what is wrong with those."""
-        table, length, sequence = self._table, 1 << self._table.shift, self._log.sequence
+        table, length, self._found = self._table, 1 << self._table.shift, []
+        queued, has_parity = self._log.sequence, self._scanner.source.has_parity()
+        is_written = not (has_parity and self._log.is_writing) or await self._fetcher.written()
         if not (table.live[segment] or self._at_rest):
             # It may be reused at any moment.
             return NO_NUMBERS, None
+        sequence = self._log.sequence
         ends = {head.segment: head.position for head in self._log.space.heads.all()}
         is_open, first = table.state[segment] == State.OPEN, segment * length
-        chain = await self._fetcher.inspect(first, first + length, partial(self._chain, segment))
+        # Later appends may not have their parity yet.
+        last = queued if has_parity and is_written else 0
+        job = partial(self._chain, segment, last)
+        chain, self._found = await self._fetcher.inspect(first, first + length, job)
         ids = self.live_ids(chain)
         if (end := sum(summary.length for summary in chain)) < ends.get(segment, length):
             at = (first + end) * BLOCK_BYTES
@@ -115,13 +131,15 @@ class LogCheck:
             return ids, f"the map disagrees with the summaries of segment {segment}"
         return ids, None
 
-    def _chain(self, segment: int, source: Source) -> list[Summary]:
+    def _chain(self, segment: int, last: int, source: Source) -> tuple[list[Summary], list[Fault]]:
         """On a worker. From the medium: the page cache may have a good copy of a bad block."""
         size_bytes = BLOCK_BYTES << self._table.shift
         source.evict(segment * size_bytes, size_bytes)
         if not (self._at_rest and source.is_remote(segment * size_bytes, size_bytes)):
             source.prefetch(segment * size_bytes, min(size_bytes, _PREFETCHED_BYTES))
-        return self._scanner.tolerant(source).chain(segment)
+        chain = self._scanner.tolerant(source).quiet().chain(segment)
+        written = [summary for summary in chain if summary.sequence <= last]
+        return chain, faults_in(self._scanner.source, written)
 
     def _follow(
         self, ids: Numbers, addresses: Entries | Numbers, words: Entries | Numbers

@@ -5,10 +5,11 @@ compressed at once, since waking a worker would cost a small flush more than tha
 """
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
+from itertools import compress, count
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +18,6 @@ from ftl.core.arrays import NO_NUMBERS, Mask, Numbers
 from ftl.core.buffers import block_views
 from ftl.core.runtime import Future, Lane, Runtime, Signal
 from ftl.core.units import BLOCK_BYTES, divide_up
-from ftl.engine.staging import Staged
 from ftl.format.checksums import Checksums
 from ftl.format.codecs import CODECS, Codec, look_compressible, looks_compressible
 from ftl.format.frames import SAVED_BYTES, ZEROES_FORM, pack
@@ -28,8 +28,6 @@ from ftl.map.leaf import CHECKSUM
 log = logging.getLogger(__name__)
 
 _INLINE_BLOCKS = 48
-#: From this many blocks on, NumPy guesses faster than a loop does.
-_GUESSED_TOGETHER = 12
 _BLOCKS_PER_JOB, _SEARCHED_PER_JOB = 512, 64
 #: A few frames among raw blocks slow down sealing, cleaning and reading all of them. So a batch
 #: that would shrink by less than this stays as it is.
@@ -51,7 +49,7 @@ class _Done(NamedTuple):
 @dataclass(eq=False)
 class Compressor:
     #: None if compression is off.
-    _codec: Codec | None
+    codec: Codec | None
     _search: DeltaSearch
     _flush_stream: int
     _waiting: Streams
@@ -61,16 +59,17 @@ class Compressor:
     def __post_init__(self) -> None:
         self._staging = self._waiting.staging
         self._volume_id = self._staging.checksums.volume_id
+        self._has_time = self._search.has_time
         self._in_vain = self._thorough = False
 
     @contextmanager
     def doing_its_best(self) -> Iterator[None]:
         """Meanwhile blocks shrink as far as they can, whatever the setting and the cost."""
-        codec, self._codec, self._thorough = self._codec, CODECS["zstd"], True
+        codec, self.codec, self._thorough = self.codec, CODECS["zstd"], True
         try:
             yield
         finally:
-            self._codec, self._thorough = codec, False
+            self.codec, self._thorough = codec, False
 
     @property
     def is_busy(self) -> bool:
@@ -78,22 +77,23 @@ class Compressor:
 
     def submit(self, slots: Numbers) -> None:
         """Takes client slots that have just been sorted."""
-        if not (self._codec and len(slots)):
+        if not (self.codec and len(slots)):
             return
         waiting, payloads = self._waiting, self._staging.payloads
+        self._search.unflushed_count += len(slots)
         zeroes = waiting.entry[slots, CHECKSUM] == _ZEROES_CHECKSUM
         if zeroes.any():
             zeroes[zeroes] = ~payloads[slots[zeroes]].view(np.uint64).any(axis=1)
             waiting.regroup(slots[zeroes], waiting.stream.take(slots[zeroes]), ZEROES_FORM)
             slots = slots[~zeroes]
-        tried, searches = self._worth_trying(self._codec, slots), self._search.has_time()
+        tried, searches = self._worth_trying(self.codec, slots), self._search.has_time()
         # Noise may have a near copy too.
         slots, step = (slots, _SEARCHED_PER_JOB) if searches else (tried, _BLOCKS_PER_JOB)
         for start in range(0, len(slots), step):
             part = slots[start : start + step]
             streams = waiting.stream.take(part).astype(np.int64)
             chosen = np.isin(part, tried).nonzero()[0].tolist() if searches else None
-            job = partial(self._work, self._codec, part, chosen)
+            job = partial(self._work, self.codec, part, chosen)
             if len(slots) <= _INLINE_BLOCKS:
                 self._keep(part, streams, np.ones(len(part), bool), job())
             else:
@@ -101,22 +101,24 @@ class Compressor:
                 finish = partial(self._finish, part, streams, waiting.arrival.take(part))
                 self._runtime.run(Lane.COMPRESS, job).when_done(finish)
 
-    def compress_now(self, staged: list[Staged]) -> Packed | None:
+    def compress_now(self, blocks: list[memoryview], checksums: Sequence[int]) -> Packed | None:
         """For a small flush. None if its blocks stay as they are."""
-        if not self._codec:
+        if not self.codec:
             return None
-        views, searches = self._staging.views, self._search.has_time()
-        if not ((tried := self._likely([slot for _, slot, _ in staged])) or searches):
+        tried, searches = list(compress(count(), map(looks_compressible, blocks))), self._has_time()
+        if not (tried or searches):
             return None
-        blocks = [views[slot] for _, slot, _ in staged]
-        forms, frames = self._pack_some(self._codec, blocks, tried)
-        for index in tried:
-            if staged[index][2] == _ZEROES_CHECKSUM and bytes(blocks[index]) == _ZEROES:
+        forms, frames = self._pack_some(self.codec, blocks, tried)
+        for index in tried if _ZEROES_CHECKSUM in checksums else ():
+            if checksums[index] == _ZEROES_CHECKSUM and bytes(blocks[index]) == _ZEROES:
                 forms[index], frames[index] = ZEROES_FORM, b""
         if searches:
-            sketches = self._search.pay_for(self._search.search(b"".join(blocks), forms))
-            return Packed(np.array(forms, np.uint16), frames, sketches)
-        return Packed(np.array(forms, np.uint16), frames) if any(forms) else None
+            searched = self._search.search(blocks, forms)
+            return Packed(forms, frames, self._search.pay_for(searched, waited=True))
+        return Packed(forms, frames) if any(forms) else None
+
+    def note_flush(self) -> None:
+        self._search.unflushed_count = 0
 
     def _worth_trying(self, codec: Codec, slots: Numbers) -> Numbers:
         payloads = self._staging.payloads
@@ -127,13 +129,6 @@ class Compressor:
                 return NO_NUMBERS
             self._in_vain = False
         return likely if probes is slots else slots[look_compressible(payloads, slots)]
-
-    def _likely(self, slots: list[int]) -> list[int]:
-        """The indices of those that look compressible."""
-        if len(slots) < _GUESSED_TOGETHER:
-            views = self._staging.views
-            return [at for at, slot in enumerate(slots) if looks_compressible(views[slot])]
-        return look_compressible(self._staging.payloads, np.array(slots)).nonzero()[0].tolist()
 
     def _pays(self, codec: Codec, likely: Numbers, share: float) -> bool:
         """Whether to compress a batch of which this share looks as compressible as these."""
@@ -154,11 +149,13 @@ class Compressor:
         if tried is None:
             return _Done(*pack(codec, blocks, self._volume_id), None)
         forms, frames = self._pack_some(codec, blocks, tried)
-        return _Done(forms, frames, self._search.search(copy.tobytes(), forms))
+        return _Done(forms, frames, self._search.search([copy.data], forms))
 
     def _pack_some(
         self, codec: Codec, blocks: list[memoryview], tried: list[int]
     ) -> tuple[list[int], list[bytes]]:
+        if len(tried) == len(blocks):
+            return pack(codec, blocks, self._volume_id)
         forms, frames = [0] * len(blocks), [b""] * len(blocks)
         if tried:
             packed = pack(codec, [blocks[index] for index in tried], self._volume_id)

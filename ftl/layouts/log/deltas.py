@@ -4,46 +4,53 @@ The search comes before a block has its place. So every block keeps the frame th
 and its delta is used only if the append then goes to the segment of its bases.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import compress
 from typing import NamedTuple, cast
 
-from ftl.core.arrays import Numbers
 from ftl.core.runtime import Runtime
+from ftl.core.units import KIB
 from ftl.devices.base import Buffer
-from ftl.format.frames import DELTA, ZEROES_FORM, Forms, alone_bytes
+from ftl.format.frames import DELTA, MOST_LISTED, ZEROES_FORM, alone_bytes
 from ftl.layouts.log.bases import Bases, Sketch
 
 #: The share of the time that the search may take, and how much of it can be saved up.
-_SHARE, _MOST_SECONDS = 1 / 8, 0.5
+_SHARE, _MOST_SECONDS = 1 / 4, 0.4
 #: Once that is spent, this much is saved up first: a search finds only blocks that were searched.
-_RESUME_SECONDS = 0.05
-#: A search that saves less than so much on each block is charged so many times its cost.
-_FRUITFUL_BYTES, _FRUITLESS_CHARGE = 256, 8
+_RESUME_SECONDS = 0.1
+#: A search is charged several times its cost if a small flush waits for it, and many times if it
+#: saves less than `_FRUITFUL_BYTES` on each block.
+_WAITED_CHARGE, _FRUITLESS_CHARGE, _FRUITFUL_BYTES = 4, 16, 256
+#: Blocks that come so long after the last flush are no database's, and count as fruitless too.
+_BULK_BLOCKS = 4096
+#: A gain is remembered up to this, since the blocks that later ones refer to save nothing.
+_MOST_GAIN_BYTES = 256 * KIB
 
 
 @dataclass(slots=True)
 class Packed:
     """The forms and frames that some blocks have alone, and their sketches if they have any."""
 
-    forms: Forms
+    forms: list[int]
     frames: list[bytes]
     sketches: Sequence[Sketch | None] = ()
 
-    def forms_in(self, generation: int | None, start: int, end: int) -> Forms:
-        """For an append to the segment of this generation."""
-        forms = self.forms[start:end].copy() if self.sketches else self.forms[start:end]
+    def forms_in(self, generation: int | None, start: int, end: int) -> list[int]:
+        """For an append to the segment of this generation. One more than it can list will do."""
+        forms = self.forms[start : (end := min(end, start + MOST_LISTED + 1))]
         for index, sketch in enumerate(self.sketches[start:end]):
             if sketch and sketch.form and sketch.generation == generation:
                 forms[index] = sketch.form
         return forms
 
-    def frames_for(self, forms: Forms, start: int) -> Iterator[bytes]:
-        frames = self.frames[start : start + len(forms)]
-        for index in (forms & DELTA).nonzero()[0].tolist() if self.sketches else ():
-            frames[index] = cast(Sketch, self.sketches[start + index]).frame
-        return compress(frames, (forms > ZEROES_FORM).tolist())
+    def frames_for(self, forms: list[int], start: int) -> list[bytes]:
+        frames = []
+        for index, form in enumerate(forms, start):
+            if form & DELTA:
+                frames.append(cast(Sketch, self.sketches[index]).frame)
+            elif form > ZEROES_FORM:
+                frames.append(self.frames[index])
+        return frames
 
 
 class Searched(NamedTuple):
@@ -57,15 +64,19 @@ class DeltaSearch:
     _segment_bytes: int
     _volume_id: bytes
     #: False if the volume's setting is another.
-    _is_on: bool
+    is_on: bool
 
     def __post_init__(self) -> None:
         self._bases = Bases(0, self._segment_bytes, self._volume_id)
         self._saved_seconds, self._saved_at = _MOST_SECONDS, self._runtime.now()
         self._needed_seconds = 0.0
+        #: What the latest searches have saved beyond being fruitful.
+        self._gain_bytes = 0
+        #: Blocks that clients have written since the last flush.
+        self.unflushed_count = 0
 
     def has_time(self) -> bool:
-        if not self._is_on:
+        if not self.is_on:
             return False
         now = self._runtime.now()
         earned = (now - self._saved_at) * _SHARE
@@ -74,22 +85,27 @@ class DeltaSearch:
         self._needed_seconds = 0 if has_time else _RESUME_SECONDS
         return has_time
 
-    def search(self, blocks: bytes, forms: list[int]) -> Searched:
+    def search(self, blocks: Sequence[Buffer], forms: list[int]) -> Searched:
         """On any thread."""
         began = self._runtime.cpu_seconds()
         sketches = self._bases.search(blocks, forms)
         return Searched(sketches, self._runtime.cpu_seconds() - began)
 
-    def pay_for(self, searched: Searched) -> list[Sketch | None]:
-        gain_bytes = sum(_gain_bytes(each) for each in searched.sketches if each and each.form)
-        is_fruitful = gain_bytes >= _FRUITFUL_BYTES * len(searched.sketches)
-        self._saved_seconds -= searched.cost_seconds * (1 if is_fruitful else _FRUITLESS_CHARGE)
-        return searched.sketches
+    def pay_for(self, searched: Searched, *, waited: bool = False) -> list[Sketch | None]:
+        sketches = searched.sketches
+        gain_bytes = sum([_gain_bytes(each) for each in sketches if each and each.form])
+        self._gain_bytes += gain_bytes - _FRUITFUL_BYTES * len(sketches)
+        self._gain_bytes = max(-_MOST_GAIN_BYTES, min(self._gain_bytes, _MOST_GAIN_BYTES))
+        is_fruitful = self._gain_bytes >= 0 and self.unflushed_count <= _BULK_BLOCKS
+        charge = (_WAITED_CHARGE if waited else 1) if is_fruitful else _FRUITLESS_CHARGE
+        self._saved_seconds -= searched.cost_seconds * charge
+        return sketches
 
     def remember(
         self,
         generation: int,
-        places: tuple[Numbers, Numbers],
+        addresses: list[int],
+        words: list[int],
         blocks: Sequence[Buffer],
         sketches: Sequence[Sketch | None],
     ) -> int:
@@ -98,13 +114,12 @@ class DeltaSearch:
         if generation != self._bases.generation:
             self._bases.forget()
             self._bases = Bases(generation, self._segment_bytes, self._volume_id)
-        appended = [
-            (place, blocks[index], sketch)
-            for index, place in enumerate(zip(places[0].tolist(), places[1].tolist(), strict=True))
-            if (sketch := sketches[index])
-        ]
-        self._bases.add(appended)
-        return sum(_gain_bytes(sketch) for (_, word), _, sketch in appended if word & DELTA)
+        gain_bytes = 0
+        for address, word, block, sketch in zip(addresses, words, blocks, sketches, strict=True):
+            if sketch:
+                self._bases.add(address, word, block, sketch)
+                gain_bytes += _gain_bytes(sketch) if word & DELTA else 0
+        return gain_bytes
 
 
 def _gain_bytes(sketch: Sketch) -> int:

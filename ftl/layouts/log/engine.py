@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Callable
 from contextlib import nullcontext
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -12,7 +13,7 @@ from ftl.core.findings import Findings
 from ftl.core.open_options import OpenOptions
 from ftl.core.runtime import Future, Runtime
 from ftl.core.units import BLOCK_BYTES, divide_up
-from ftl.devices.base import Device
+from ftl.devices.base import Device, Source
 from ftl.engine.base import SegmentPicture
 from ftl.engine.check import Step
 from ftl.engine.layout import Progress
@@ -23,7 +24,12 @@ from ftl.engine.staging import Leftover, Staging
 from ftl.engine.translating import TranslatingEngine, as_step
 from ftl.format.codecs import DELTAS, codec_for
 from ftl.format.geometry import Geometry
-from ftl.format.superblock import COMPRESSION_FEATURE, SNAPSHOTS_FEATURE, Superblock, Superblocks
+from ftl.format.superblock import (
+    COMPRESSION_FEATURE,
+    SNAPSHOTS_FEATURE,
+    Superblock,
+    Superblocks,
+)
 from ftl.layouts.log.budget import Budget, check_budget
 from ftl.layouts.log.check import LogCheck
 from ftl.layouts.log.cleaner.chunks import ChunkReader
@@ -31,6 +37,7 @@ from ftl.layouts.log.cleaner.cleaner import Cleaner
 from ftl.layouts.log.cleaner.defrag import Defrag, Defragmented
 from ftl.layouts.log.cleaner.evacuator import Evacuator
 from ftl.layouts.log.cleaner.live_parts import LiveParts
+from ftl.layouts.log.cleaner.mover import Mover
 from ftl.layouts.log.cleaner.picker import STRETCH_SEGMENTS, Picker
 from ftl.layouts.log.cleaner.quarantine import Quarantine
 from ftl.layouts.log.cleaner.survivors import SurvivorReader
@@ -39,9 +46,14 @@ from ftl.layouts.log.copies import SummaryRing
 from ftl.layouts.log.core.appender import Appender
 from ftl.layouts.log.core.log import Log
 from ftl.layouts.log.core.mapper import Mapper
+from ftl.layouts.log.core.stripes import Stripes
 from ftl.layouts.log.deltas import DeltaSearch
 from ftl.layouts.log.growth import Growth
 from ftl.layouts.log.heads import Heads
+from ftl.layouts.log.healing.casebook import Casebook
+from ftl.layouts.log.healing.healer import Healer
+from ftl.layouts.log.healing.repair import Finder, Repair, Repaired
+from ftl.layouts.log.healing.source import Mendable
 from ftl.layouts.log.holes import HOLE_MAPS_AT_ONCE, HoleMaps, map_blocks
 from ftl.layouts.log.layout import LogLayout
 from ftl.layouts.log.picture import draw
@@ -86,12 +98,16 @@ class LogEngine(TranslatingEngine):
         health = self._health
         self._streams = streams = streams_type(staging, self.block_map, self.counters)
         #: As the volume was opened. Growth does not change how many segments are open.
-        self.budget = Budget(self.geometry)
+        self.budget = Budget(self.geometry, superblocks.current.parity)
         searches = self._compression == DELTAS and not self.read_only
         self._search = DeltaSearch(runtime, self.geometry.segment_bytes, self.volume_id, searches)
+        self._casebook = Casebook(self.counters)
         self.log = log = self._make_log()
         self._stream_sealer = sealer = StreamSealer(log, streams, device.erase_block_bytes)
         self.cleaner = cleaner = self._make_cleaner()
+        self._healer = Healer(
+            log, self._mendable, cleaner, self._casebook, self.commits, runtime.now
+        )
         self.growth = Growth(
             superblocks, device, self._queue, runtime, health, self._follow_growth, record_growth
         )
@@ -136,10 +152,11 @@ class LogEngine(TranslatingEngine):
             is_host_storage=self._device.is_host_storage,
         )  # fmt: skip
         mapper = Mapper(block_map, maps, table, grouper, staging)
-        appender = Appender(heads, holes, mapper, copies, streams, self._search, queue, commits)
+        stripes = Stripes(self._device, self.volume_id)
+        appender = Appender(heads, stripes, mapper, copies, streams, self._search, queue, commits)
         log = Log(mapper, appender, holes, catalog_blocks, streams, space, queue, self._fetcher)
         log.figures["erase_block_bytes"] = self._device.erase_block_bytes
-        self._scanner = Scanner(self._device, geometry, holes, self.checksums)
+        self._scanner = Scanner(self._mendable, geometry, holes, self.checksums)
         self._recovery = Recovery(
             self._scanner, log, holes, catalog_blocks, copies, grouper, staging, commits
         )
@@ -152,10 +169,11 @@ class LogEngine(TranslatingEngine):
             log.table, runtime.now, self._options.stall_seconds
         )
         parts = LiveParts(self.volume_id, log, quarantine, device)
-        chunks = ChunkReader(
-            device, self.staging.pool, parts, quarantine, runtime, counters, budget.segment_blocks
+        source = self._mendable
+        chunks = ChunkReader(source, self.staging.pool, parts, quarantine, runtime, counters, log)
+        reader = SurvivorReader(
+            log, chunks, streams, quarantine, source, runtime, counters, self._casebook
         )
-        reader = SurvivorReader(log, chunks, streams, quarantine, device, runtime, counters)
         evacuator = Evacuator(
             log, reader, self._stream_sealer, quarantine, runtime, health, streams.step_blocks
         )
@@ -169,18 +187,32 @@ class LogEngine(TranslatingEngine):
     def _map_blocks(self, geometry: Geometry) -> int:
         return map_blocks(geometry)
 
+    def _source(self, device: Device) -> Source:
+        superblocks = self._superblocks
+        self._mendable = Mendable(
+            device,
+            self.volume_id,
+            self.geometry.segment_blocks,
+            lambda: superblocks.current.has_had_parity,
+        )
+        return self._mendable
+
     # Recovery.
 
     def roll_forward(self, *, clean: bool) -> int:
+        self._casebook.restore(self.log.restored)
         return self._recovery.roll_forward(clean=clean, writable=not self.read_only)
 
     def rebuild(
         self, superblock: Superblock, known: dict[str, Any], *, tolerant: bool, progress: Progress
     ) -> Rebuilt:
         sequence = known.get("sequence", 0)
+        self._casebook.restore(known)
+        self.log.table.bad = set(known.get("table", {}).get("bad", ()))
         return self._recovery.rebuild(superblock, sequence, tolerant=tolerant, progress=progress)
 
     def salvage(self, superblock: Superblock, *, tolerant: bool, progress: Progress) -> Rebuilt:
+        self._casebook.restore(self.log.restored)
         return self._recovery.salvage(superblock, tolerant=tolerant, progress=progress)
 
     async def mend(self, *, unreadable: bool, progress: Progress) -> None:
@@ -199,6 +231,7 @@ class LogEngine(TranslatingEngine):
     def _before_epoch(self, epoch: int) -> None:
         if not self.read_only:
             self._recovery.erase_torn()
+            self._recovery.finish_stripes()
         self.log.begin_epoch(epoch)
 
     def _digest(self) -> int:
@@ -218,22 +251,34 @@ class LogEngine(TranslatingEngine):
 
     async def _start_work(self) -> None:
         await self._merger.resume()
-        self._expansion.writable = True
+        self._expansion.writable = self._healer.is_writable = True
         self.cleaner.start()
 
     def _tick_work(self, *, idle: bool) -> None:
         self.log.tick()
+        self._healer.tick()
         self._expansion.check()
         self.cleaner.tick(idle=idle)
         if idle:
             self.log.give_back()
+
+    def _tick_read_only(self) -> None:
+        self._healer.is_writable = False
+        self._healer.tick()
+
+    async def _finish_writing(self) -> None:
+        if self.log.lacks_trailers() and not self._health.full:
+            if not self.log.space.tail_has_room():
+                await self.commits.commit()
+            with self._health.guarding("writing parity"):
+                self.log.end_stripes()
 
     def stop(self) -> Future[None]:
         self.growth.refuse("the volume is closing")
         return super().stop()
 
     async def _stop_work(self) -> None:
-        self._expansion.writable = False
+        self._expansion.writable = self._healer.is_writable = False
         await self.snapshots.stop()
         await self.cleaner.stop()
         # For `info` to show while the volume is stopped.
@@ -251,15 +296,39 @@ class LogEngine(TranslatingEngine):
         # Segments of its own get no garbage, so the cleaner leaves them in order.
         apart = self.budget.heads > 1
         stream = max(self.grouper.streams) + apart
-        defrag = Defrag(
-            self.log, self._stream_sealer, self.cleaner, self._health, self.counters,
-            self._sealer.writable, step,
-        )  # fmt: skip
+        defrag = Defrag(self.log, self._mover(), self.counters, step)
         try:
             return await defrag.run(stream, self._streams.step_blocks)
         finally:
             if apart:
                 self.log.end_stream(stream)
+
+    async def repair(self, step: Step, find: Finder) -> Repaired:
+        """Check everything, and mend what can be. `find` is asked for what parity cannot."""
+        repair = Repair(
+            self.log, partial(self._log_check, at_rest=False), self._healer, self.cleaner,
+            self._mover(), self._casebook, self.volume_id,
+        )  # fmt: skip
+        return await repair.run(step, find)
+
+    async def set_parity(self, parity: bool) -> None:
+        """For new writes. Durable on return."""
+        self._sealer.raise_if_refused()
+        check_budget(self.geometry, parity)
+        if parity != self._superblocks.current.parity:
+            await self.amend_superblock(lambda now: now.with_parity(parity))
+            async with self.cleaner.resting():
+                await self._sealer.seal_all(partial(self.log.set_parity, parity))
+            await self.commits.commit()
+
+    async def set_compression(self, compression: str) -> None:
+        """Likewise."""
+        self._sealer.raise_if_refused()
+        await self.amend_superblock(lambda now: now.compressed_with(compression))
+        self.committer.identity["compression"] = self._compression = compression
+        self._search.is_on = compression == DELTAS
+        self._compressor.codec = codec_for(compression)
+        await self.commits.commit()
 
     async def at_a_flush(self, look: Callable[[], T]) -> T:
         """Call `look` at a moment when the map has every acknowledged write. Returns its result
@@ -298,6 +367,11 @@ class LogEngine(TranslatingEngine):
         if SNAPSHOTS_FEATURE not in self._superblocks.current.features:
             await self.amend_superblock(lambda now: now.with_feature(SNAPSHOTS_FEATURE))
 
+    def _mover(self) -> Mover:
+        return Mover(
+            self.log, self._stream_sealer, self.cleaner, self._health, self._sealer.writable
+        )
+
     def _log_check(self, step: Step, *, at_rest: bool) -> LogCheck:
         return LogCheck(self.log, self._fetcher, self._scanner, step, at_rest)
 
@@ -311,8 +385,8 @@ class LogEngine(TranslatingEngine):
         return draw(self.log.table, cells, self.log.clock, self.geometry.blocks)
 
     def _usage(self) -> dict[str, Any]:
-        usage, budget = self.log.space.usage(), self.budget
-        most_blocks = max(1, self.log.table.count - budget.heads - 2) * budget.capacity
+        usage, budget, table = self.log.space.usage(), self.budget, self.log.table
+        most_blocks = max(1, table.count - len(table.bad) - budget.heads - 2) * table.capacity
         return {
             "full": bool(self._health.full) or self._expansion.has_failed,
             "placement": self.grouper.name,

@@ -43,6 +43,10 @@ class Growth:
         #: Why the volume cannot grow now.
         self._refusal: str | None = None
 
+    @property
+    def has_parity(self) -> bool:
+        return self._superblocks.current.parity
+
     async def grow(
         self, larger: Callable[[Geometry], Geometry], progress: Progress = lambda done, total: None
     ) -> None:

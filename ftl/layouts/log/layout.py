@@ -1,11 +1,10 @@
 """The log's side of the write path: sort, compress, append, and wake the cleaner."""
 
 import errno
-from collections.abc import Coroutine
 from dataclasses import dataclass
-from typing import Any
 
-from ftl.engine.layout import Layout
+from ftl.core.runtime import Future
+from ftl.engine.layout import PASSING_BLOCKS, Layout
 from ftl.engine.staging import Staging
 from ftl.layouts.log.cleaner.cleaner import Cleaner
 from ftl.layouts.log.compress import Compressor
@@ -27,6 +26,18 @@ class LogLayout(Layout):
     def room_blocks(self) -> int:
         return self._log.space.writer_blocks(self._log.clock + self._staging.reserved_count)
 
+    def room_beside_commits(self, *, passing: bool) -> int:
+        space, clock = self._log.space, self._log.clock + self._staging.reserved_count
+        if passing:
+            return space.writer_blocks(clock, unpaced=PASSING_BLOCKS)
+        return space.writer_blocks(clock, kept=0 if space.is_at_rest() else PASSING_BLOCKS)
+
+    def waiting_blocks(self) -> int:
+        return self._sealer.client_blocks()
+
+    def hurry(self) -> None:
+        self._sealer.free_client_slots()
+
     def room_to_zero(self, credits: int) -> int:
         return self._log.space.zero_ranges(credits, STEP_LEAVES)
 
@@ -36,6 +47,7 @@ class LogLayout(Layout):
             if not self._staging.unsorted:
                 # The flush before this one may have claimed room.
                 self._cleaner.wake()
+            compressor.note_flush()
             if log.append_small_flush(compressor.compress_now):
                 return True
         compressor.submit(log.sort())
@@ -69,5 +81,5 @@ class LogLayout(Layout):
                 raise
             self._expansion.raise_if_full()
 
-    def persist(self) -> Coroutine[Any, None, None]:
+    def persist(self) -> Future[None]:
         return self._log.sync()

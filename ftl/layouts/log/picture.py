@@ -23,8 +23,8 @@ def draw(table: SegmentTable, cells: int, now: int, volume_blocks: int) -> Segme
     temperature = (heat.clip(0, 1) * fill).sum(axis=1) / np.maximum(fill.sum(axis=1), 1e-9)
 
     states = table.state[1 : table.fresh]
-    used = (states != State.FREE).nonzero()[0] + 1
-    busy = (states != State.CLOSED) & (states != State.FREE)
+    in_use = (states != State.FREE) & (states != State.RETIRED)
+    used, busy = in_use.nonzero()[0] + 1, in_use & (states != State.CLOSED)
     labels = np.where(fill.any(axis=1), "closed", "free").astype("U8")
     for index in busy.nonzero()[0].tolist():
         if labels[index // per_cell] != "open":
@@ -35,7 +35,7 @@ def draw(table: SegmentTable, cells: int, now: int, volume_blocks: int) -> Segme
         fill=fill.mean(axis=1).round(3).tolist(),
         temperature=temperature.round(3).tolist(),
         state=labels.tolist(),
-        free_segments=table.count - len(used),
+        free_segments=table.count - int(np.count_nonzero(states)),
         by_stream=np.bincount(table.stream[used]).tolist(),
         by_utilisation=np.bincount(bins, minlength=_BINS).tolist(),
     )

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ftl.core.arrays import Numbers
+from ftl.core.arrays import Numbers, distinct
 from ftl.core.units import BLOCK_BYTES
 from ftl.layouts.log.core.log import Log
 from ftl.layouts.log.streams import Streams
@@ -19,23 +19,41 @@ class StreamSealer:
     def __post_init__(self) -> None:
         self._heads, budget = self._log.space.heads, self._log.space.budget
         self._erase_blocks = min(self._erase_block_bytes // BLOCK_BYTES, budget.segment_blocks)
-        self._step_blocks = step = max(budget.unit_blocks, self._erase_blocks)
-        self._step_count = step - step // budget.unit_blocks
+        self._step_blocks = max(budget.unit_blocks, self._erase_blocks)
+        self._unit_blocks = budget.unit_blocks
 
     def seal_full(self) -> bool:
         """Seal every stream as far as it fills whole steps. False if some must wait."""
-        needs = {
-            stream: need
-            for stream, used in self._streams.used_counts().items()
-            if used >= (need := self._heads.blocks_to_boundary(stream, self._step_blocks))
-        }
-        groups = {}
-        for stream, slots in self._log.waiting_in(list(needs)).items():
-            if self._streams.saved[stream]:
-                groups[stream] = self._whole_steps(stream, slots)
-            elif (beyond := len(slots) - needs[stream]) >= 0:
-                groups[stream] = slots[: len(slots) - beyond % self._step_count]
-        return self._append(groups)
+        full = self._log.waiting_in(self._filling(self._step_blocks))
+        return self._append(
+            {
+                stream: self._whole(stream, slots, self._step_blocks)
+                for stream, slots in full.items()
+            }
+        )
+
+    def seal_piece(self, most_blocks: int, *, everything: bool) -> bool:
+        """Seal one stream's whole units, up to a length, if it fills a step. Or for `everything`
+        that the cleaner has moved, whatever there is. False if that has sealed nothing."""
+        streams, sequence = self._streams, self._log.sequence
+        wanted = (
+            distinct(streams.stream.take(streams.survivor_slots()).astype(np.int64)).tolist()
+            if everything
+            else self._filling(self._step_blocks)
+        )
+        for stream in wanted:
+            slots = self._log.waiting_in([stream])[stream]
+            whole = self._whole(
+                stream, slots, self._unit_blocks, max(most_blocks, self._unit_blocks)
+            )
+            self._append({stream: whole if len(whole) or not everything else slots})
+            if self._log.sequence != sequence:
+                return True
+        return False
+
+    def client_blocks(self) -> int:
+        """The room that the clients' waiting blocks take."""
+        return self._streams.client_room_blocks()
 
     def seal_survivors(self) -> bool:
         """Everything that the cleaner has moved, hole maps included. False if some must wait."""
@@ -94,17 +112,27 @@ class StreamSealer:
                     nearest.append(other)
                     lacking -= used
             gathered = np.concatenate(list(self._log.waiting_in(nearest).values()))
-            if len(whole := self._whole_steps(stream, gathered)):
+            if len(whole := self._whole(stream, gathered, self._step_blocks)):
                 self._append({stream: whole})
                 return
         # Gathering may have dropped outdated survivors.
         self._force(slots[self._streams.stream.take(slots) == stream])
 
-    def _whole_steps(self, stream: int, slots: Numbers) -> Numbers:
-        """As many of these as fill whole steps. What fits depends on their order in the appends."""
+    def _filling(self, step_blocks: int) -> list[int]:
+        return [
+            stream
+            for stream, used in self._streams.used_counts().items()
+            if used >= self._heads.blocks_to_boundary(stream, step_blocks)
+        ]
+
+    def _whole(self, stream: int, slots: Numbers, step_blocks: int, most: int = 1 << 32) -> Numbers:
+        """As many of these as fill whole steps, and at most so many blocks of the device."""
+        if not self._streams.forms.take(slots).any():
+            return slots[: self._heads.most_to_boundary(stream, step_blocks, min(most, len(slots)))]
+        # What fits depends on their order in the appends.
         slots = slots[self._streams.block.take(slots).argsort(kind="stable")]
-        forms = self._streams.forms.take(slots)
-        return slots[: self._heads.count_to_boundary(stream, forms, self._step_blocks)]
+        forms = self._streams.forms.take(slots).tolist()
+        return slots[: self._heads.count_to_boundary(stream, forms, step_blocks, most)]
 
     def _append(self, groups: dict[int, Numbers]) -> bool:
         # Hole maps are not worth a write of their own, so they wait for one.

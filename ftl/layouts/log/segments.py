@@ -37,6 +37,8 @@ class State:
     #: Read by the cleaner; some survivors still wait in their streams.
     DRAINING = 4
     EMPTY = 5
+    #: Empty, and never to be used again.
+    RETIRED = 6
 
 
 class SegmentTable:
@@ -63,6 +65,8 @@ class SegmentTable:
         ]
         #: The bytes that compression saves on the live blocks.
         self.saved = np.zeros(rows, np.int64)
+        #: Whether every append of it is part of a stripe.
+        self.has_parity = np.zeros(rows, bool)
         self._usage_changed = np.zeros(rows, bool)
         self._history_changed = np.zeros(rows, bool)
         self._digest = 0
@@ -76,6 +80,8 @@ class SegmentTable:
         self.committing: list[int] = []
         #: Those that a reader would like to stay as they are.
         self.held: set[int] = set()
+        #: Those that are retired as soon as they are empty.
+        self.bad: set[int] = set()
 
     @property
     def digest(self) -> int:
@@ -103,6 +109,7 @@ class SegmentTable:
             map(longer, self._history)
         )
         self.state, self.saved = longer(self.state), longer(self.saved)
+        self.has_parity = longer(self.has_parity)
         self._usage_changed = longer(self._usage_changed)
         self._history_changed = longer(self._history_changed)
 
@@ -113,6 +120,10 @@ class SegmentTable:
     def stored_bytes(self) -> int:
         used = slice(1, self.fresh)
         return (int(self.live[used].sum()) << BLOCK_SHIFT) - int(self.saved[used].sum())
+
+    def parity_bytes(self) -> int:
+        """Of the live blocks, before compression, those in segments that have parity."""
+        return int(self.live[: self.fresh][self.has_parity[: self.fresh]].sum()) << BLOCK_SHIFT
 
     def next_free(self, count: int) -> list[list[int]]:
         """The freed and the fresh segments that would be opened next."""
@@ -130,7 +141,10 @@ class SegmentTable:
         self.stream[segment] = stream
         self._opened_at[segment] = self._closed_at[segment] = now
         self._freed_as[segment] = 0
-        self._history_changed[segment] = True
+        self.has_parity[segment] = self._history_changed[segment] = True
+
+    def note_without_parity(self, segment: int) -> None:
+        self.has_parity[segment], self._history_changed[segment] = False, True
 
     def note_closed(self, segment: int, now: int) -> None:
         self._closed_at[segment] = now
@@ -153,6 +167,8 @@ class SegmentTable:
         is_empty = state != State.CLEANING and not self.live[segment]
         if is_empty and segment in self.held:
             state = State.CLOSED
+        elif is_empty and segment in self.bad:
+            state = State.RETIRED
         elif is_empty:
             state = State.EMPTY
             self.emptied.append(segment)
@@ -195,7 +211,9 @@ class SegmentTable:
         )
 
     def begin_commit(self, *, whole: bool) -> tuple[dict[str, Any], dict[str, NDArray[Any]]]:
-        self.committing, self.emptied = self.emptied, []
+        self.committing = [each for each in self.emptied if each not in self.bad]
+        self.state[list(self.bad.intersection(self.emptied))] = State.RETIRED
+        self.emptied = []
         for segment in self.committing:
             self._freed_count += 1
             self._freed_as[segment] = self._freed_count
@@ -213,7 +231,10 @@ class SegmentTable:
             rows[name] = np.column_stack([numbers, *(column[numbers] for column in columns)])
         if (saved := self.saved[rows["usage"][:, 0]]).any():
             rows["saved"] = saved
-        return {"fresh": self.fresh, "digest": self.digest, "freed": self._freed_count}, rows
+        if (has_parity := self.has_parity[rows[_HISTORY_FIELD][:, 0]]).any():
+            rows["parity"] = has_parity.astype(np.int64)
+        state = {"fresh": self.fresh, "digest": self.digest, "freed": self._freed_count}
+        return state | ({"bad": sorted(self.bad)} if self.bad else {}), rows
 
     def end_commit(self) -> list[int]:
         freed, self.committing = self.committing, []
@@ -228,6 +249,8 @@ class SegmentTable:
             for index, column in enumerate(columns, 1):
                 column[rows[name][:, 0]] = rows[name][:, index]
         self.saved[rows["usage"][:, 0]] = rows.get("saved", 0)
+        self.has_parity[rows[_HISTORY_FIELD][:, 0]] = rows.get("parity", False)
+        self.bad = set(state.get("bad", ()))
 
     def list_free(self) -> None:
         freed = self._freed_as[: self.fresh].nonzero()[0]
@@ -239,6 +262,9 @@ class SegmentTable:
         used = slice(1, self.fresh)
         self.state[used] = np.where(self._freed_as[used], State.FREE, State.CLOSED)
         self.state[open_segments] = State.OPEN
+        for segment in self.bad:
+            if self.state[segment] == State.CLOSED and not self.live[segment]:
+                self.state[segment] = State.RETIRED
         empty = (self.state[used] == State.CLOSED) & (self.live[used] == 0)
         self.emptied = (empty.nonzero()[0] + 1).tolist()
         self.state[self.emptied] = State.EMPTY

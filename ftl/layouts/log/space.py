@@ -16,7 +16,8 @@ from collections.abc import Callable
 from ftl.core.units import BLOCK_BYTES, divide_up
 from ftl.engine.commit import Commits
 from ftl.format.geometry import Geometry
-from ftl.layouts.log.budget import Budget
+from ftl.format.parity import TRAILER_BLOCKS
+from ftl.layouts.log.budget import Budget, capacity_of
 from ftl.layouts.log.copies import SummaryRing
 from ftl.layouts.log.heads import Heads
 from ftl.layouts.log.streams import Streams
@@ -24,6 +25,8 @@ from ftl.map.snapshots import SnapshotMaps
 
 #: The most that appending a catalog block takes, with its summary and padding.
 _CATALOG_APPEND_BLOCKS = 3
+#: The most that ending a stripe takes, with padding before and after.
+_TRAILER_APPEND_BLOCKS = 3 * (1 + TRAILER_BLOCKS)
 #: Rounds shrink after so many commits that no writer has waited for.
 _CALM_COMMITS = 32
 #: Where commits wear the device, a round also takes a share of what clients do not use.
@@ -52,7 +55,7 @@ class Space:
         self._copies, self._commits = copies, commits
         #: Commits then wear the device, so none is made while enough segments are free.
         self.is_host_storage = is_host_storage
-        self.budget = budget = Budget(geometry)
+        self.budget = budget = Budget(geometry, heads.has_parity)
         self._capacity = budget.capacity
         # Each forced append may cost a summary and a padding block more than a full one.
         chunks = divide_up(budget.segment_blocks, streams.step_blocks)
@@ -87,14 +90,15 @@ class Space:
         )
         return self._unused() - self._capacity - 2 * self._overhead - for_catalog - margin
 
-    def writer_blocks(self, clock: int) -> int:
-        """How many more blocks clients may stage. `clock` counts those that they have staged."""
+    def writer_blocks(self, clock: int, *, kept: int = 0, unpaced: int = 0) -> int:
+        """How many more blocks clients may stage. `clock` counts those that they have staged. They
+        leave `kept` blocks free, or may be `unpaced` blocks ahead of the cleaner."""
         if not self.tail_has_room():
             return 0
-        blocks = self.free_blocks()
+        blocks = self.free_blocks() - kept
         if self.is_cleaning:
             above = self._projected() - self._pacing_level
-            blocks = min(blocks, max(above, self._paid_until - clock))
+            blocks = min(blocks, max(above, self._paid_until - clock) + unpaced)
         if self.is_opening and self._catalog_room():
             # They were promised room, and zeroes may have used the margin since.
             blocks = max(blocks, self._cleaner_blocks() - self._capacity - self._overhead)
@@ -119,6 +123,15 @@ class Space:
         """Whether the catalog can change, however full the volume is."""
         return self._cleaner_blocks() >= _CATALOG_APPEND_BLOCKS
 
+    def takes_trailers(self) -> bool:
+        """Whether the open segments can spare the room. The cleaner may be counting on it."""
+        needed = len(self.heads.all()) * _TRAILER_APPEND_BLOCKS + self._catalog_room()
+        if self.pauses or not self.tail_has_room():
+            return False
+        return self._unused() >= self._capacity or self._cleaner_blocks() - needed >= (
+            self._capacity + self._overhead
+        )
+
     def writer_waits(self) -> None:
         """Rounds grow while writers wait for commits, once for each commit."""
         if self._table.committing and self.free_blocks() <= 0:
@@ -138,12 +151,14 @@ class Space:
         """So that cleaning stays as cheap with snapshots as on a volume that is just full."""
         if not self._maps.stored_bytes or self._maps.deleted:
             return False
-        now, created = self.geometry, self.geometry.as_created()
+        now, created, budget = self.geometry, self.geometry.as_created(), self.budget
+        usable = budget.capacity / capacity_of(budget.segment_blocks, parity=False)
+        now_bytes, created_bytes = usable * now.data_bytes, usable * created.data_bytes
         spare_bytes = max(
-            created.data_bytes - created.size_bytes,
-            min(created.spare, _LEAST_SPARE) * now.data_bytes,
+            created_bytes - created.size_bytes,
+            min(1 - created.size_bytes / created_bytes, _LEAST_SPARE) * now_bytes,
         )
-        return self._table.stored_bytes() > max(now.size_bytes, now.data_bytes - spare_bytes)
+        return self._table.stored_bytes() > max(now.size_bytes, now_bytes - spare_bytes)
 
     # The cleaner.
 
@@ -287,7 +302,12 @@ class Space:
     # Figures.
 
     def grow(self, geometry: Geometry) -> None:
-        self.geometry, self.budget = geometry, Budget(geometry)
+        self.geometry, self.budget = geometry, Budget(geometry, self.budget.parity)
+        self._size_roomy_round()
+
+    def set_parity(self, parity: bool) -> None:
+        self.budget = Budget(self.geometry, parity)
+        self._capacity = self._table.capacity = self.budget.capacity
         self._size_roomy_round()
 
     def usage(self) -> dict[str, int]:
@@ -298,6 +318,8 @@ class Space:
             "free_bytes": (table.free_count + len(table.committing)) * self.geometry.segment_bytes,
             "snapshots": len(self._maps.standing()),
             "snapshot_bytes": self._maps.stored_bytes,
+            "parity_bytes": table.parity_bytes(),
+            "retired_segments": len(table.bad),
         }
 
     def _unused(self) -> int:

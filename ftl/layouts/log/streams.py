@@ -15,7 +15,7 @@ from ftl.core.units import BLOCK_BYTES
 from ftl.engine.base import Counters
 from ftl.engine.staging import Staging
 from ftl.engine.waiting import MAX_STREAMS, NOT_WAITING, WaitingBlocks
-from ftl.format.frames import SAVED_BYTES, Forms
+from ftl.format.frames import SAVED_BYTES, Forms, saved_blocks
 from ftl.layouts.log.budget import CHUNK_BLOCKS
 from ftl.layouts.log.deltas import Packed
 from ftl.map.block_map import BlockMap
@@ -53,6 +53,12 @@ class Streams(WaitingBlocks):
         saved_blocks = (self.saved_bytes - self.unwritten_gain_bytes) // BLOCK_BYTES
         return self.count - saved_blocks + self.staging.reserved_count
 
+    def client_room_blocks(self) -> int:
+        if not self.count:
+            return 0
+        slots = self.client_slots()
+        return len(slots) - (saved_blocks(self.forms.take(slots)) if self.saved_bytes else 0)
+
     def used_counts(self) -> dict[int, int]:
         """The blocks of room that each stream could fill."""
         used = (self.counts - self.saved // BLOCK_BYTES).tolist()[:COMPRESSING]
@@ -85,7 +91,8 @@ class Streams(WaitingBlocks):
         forms, sketches = self.forms.take(slots), self.sketches.take(slots).tolist()
         if not ((is_searched := any(sketches)) or forms.any()):
             return None
-        return Packed(forms, self.frames.take(slots).tolist(), sketches if is_searched else ())
+        frames = self.frames.take(slots).tolist()
+        return Packed(forms.tolist(), frames, sketches if is_searched else ())
 
     def current(self, blocks: Numbers, entries: Entries) -> tuple[Numbers, Entries]:
         """The sealed blocks that the map is to point at: all, unless replay keeps outdated ones."""

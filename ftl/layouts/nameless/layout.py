@@ -5,6 +5,7 @@ from typing import Any
 
 from numpy.typing import NDArray
 
+from ftl.core.runtime import Future
 from ftl.core.units import BLOCK_BYTES
 from ftl.engine.commit import Commits, Committed
 from ftl.engine.layout import Layout
@@ -43,12 +44,12 @@ class NamelessLayout(Layout, Committed):
         if zeroed := self._waiting.zero(first, end, allocate, slot):
             self._writer.zeroed(zeroed[1])
 
-    async def persist(self) -> None:
+    def persist(self) -> Future[None]:
         if (watermark := self._waiting.watermark()) > self._flushed_watermark:
             self._flushed_watermark = watermark
             block = encode_mark(watermark, self._waiting.staging.checksums.volume_id)
             self._queue.add(WriteRequest([(MARK_OFFSET, [block])], BLOCK_BYTES))
-        await self._queue.sync()
+        return self._queue.sync()
 
     def begin_commit(self, *, whole: bool) -> tuple[dict[str, Any], dict[str, NDArray[Any]]]:
         self._writer.begin_commit()

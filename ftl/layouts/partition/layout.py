@@ -1,5 +1,6 @@
 """The partition layout's side of the write path, and its part in each commit."""
 
+from collections.abc import Coroutine
 from dataclasses import dataclass
 from typing import Any
 
@@ -64,8 +65,8 @@ class PartitionLayout(Layout, Committed):
             if not self._read_only:
                 self.seal(everything=False)
 
-    async def persist(self) -> None:
-        await self._frees.commit()
+    def persist(self) -> Coroutine[Any, None, None]:
+        return self._frees.commit()
 
     def begin_commit(self, *, whole: bool) -> tuple[dict[str, Any], dict[str, NDArray[Any]]]:
         self._frees.begin_commit()

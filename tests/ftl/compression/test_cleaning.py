@@ -75,6 +75,7 @@ def test_survivors_are_outdated_while_they_fill_staging():
     cleaning = harness.runtime.spawn(engine.cleaner.mend([segment], unreadable=False))
     for block in range(volume.count):
         volume.flushed_bytes(block, noise(volume.random, 1))
+        harness.runtime.poll()
         harness.runtime.held.clear()
         harness.runtime.step()
         harness.runtime.held.add(Lane.CLEAN)

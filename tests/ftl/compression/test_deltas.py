@@ -5,7 +5,6 @@ from itertools import count
 from random import Random
 
 import lz4.block
-import numpy as np
 import pytest
 
 from ftl.core.runtime import InlineRuntime, Lane
@@ -119,25 +118,28 @@ def test_the_feature_comes_only_with_the_setting_and_stays():
     volume.verify()
 
 
-def share_of_time_searched(is_fruitful):
+def share_of_time_searched(is_fruitful, waited=False, unflushed_count=0):
     """Of 20 seconds, for a client that always has more. Each search takes a millisecond."""
     clock, random = Clock(), Random(0)
     runtime = InlineRuntime(clock)
     runtime.cpu_seconds = (ticks / 1000 for ticks in count()).__next__
     search, block = DeltaSearch(runtime, 1 << 40, VOLUME_ID, True), noise(random, 1)
-    places = np.array([5]), np.array([0])
-    search.remember(1, places, [block], search.search(block, [0]).sketches)
+    search.remember(1, [5], [0], [block], search.search([block], [0]).sketches)
+    search.unflushed_count = unflushed_count
     searches = 0
     for _ in range(20_000):
         clock.seconds += 0.001
         if search.has_time():
-            search.pay_for(search.search(block if is_fruitful else noise(random, 1), [0]))
+            searched = search.search([block if is_fruitful else noise(random, 1)], [0])
+            search.pay_for(searched, waited=waited)
             searches += 1
     return searches / 20_000
 
 
 def test_a_busy_client_leaves_the_search_a_share_of_the_time_and_less_if_it_finds_nothing():
-    assert 0.1 < share_of_time_searched(True) < 0.2
+    assert 0.2 < share_of_time_searched(True) < 0.3
+    assert 0.05 < share_of_time_searched(True, waited=True) < 0.1
+    assert 0 < share_of_time_searched(True, unflushed_count=10_000) < 0.03
     assert 0 < share_of_time_searched(False) < 0.03
 
 
@@ -148,14 +150,13 @@ def test_the_search_remembers_at_most_16_mib():
         bases = Bases(1, 256 * MIB, VOLUME_ID)
         for first in range(0, 6400, 64):
             blocks = noise(random, 64)
-            for index, sketch in enumerate(bases.search(blocks, [0] * 64)):
-                bases.add(
-                    [((first + index, 0), memoryview(blocks)[index * BLOCK :][:BLOCK], sketch)]
-                )
+            for index, sketch in enumerate(bases.search([blocks], [0] * 64)):
+                bases.add(first + index, 0, memoryview(blocks)[index * BLOCK :][:BLOCK], sketch)
         peak_bytes = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
-    assert 8 * MIB < peak_bytes < 16 * MIB
+    # Its table, of 1 MiB, is mapped.
+    assert 8 * MIB < peak_bytes < 15 * MIB
 
 
 def test_a_forged_delta_gives_a_block_or_nothing():

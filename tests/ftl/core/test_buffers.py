@@ -32,7 +32,7 @@ def test_a_file_gets_what_the_plain_list_holds_and_gives_it_back(pool, device):
     expected = [bytes(pool.views[slot]) for slot in slots]
     expected[3], expected[1399] = A, B
     expected = [C, *expected[:10], A, B, *expected[10:]]
-    joined = join([enclosed(payloads, 0, 10, C, A), enclosed(payloads, 10, 1400, B, None)])
+    joined = join([enclosed(payloads, 0, 10, C, [A]), enclosed(payloads, 10, 1400, B, [])])
     assert list(joined) == expected and list(join([joined, [C]])) == [*expected, C]
 
     device.write(BLOCK, joined)

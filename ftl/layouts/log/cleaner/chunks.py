@@ -8,10 +8,11 @@ from ftl.core.arrays import Numbers
 from ftl.core.buffers import BufferPool, ScatterList
 from ftl.core.runtime import Lane, Runtime
 from ftl.core.units import BLOCK_BYTES
-from ftl.devices.base import Device, read_what_is_readable
+from ftl.devices.base import Source, read_what_is_readable
 from ftl.engine.base import Counters
 from ftl.layouts.log.cleaner.live_parts import LiveParts
 from ftl.layouts.log.cleaner.quarantine import Quarantine
+from ftl.layouts.log.core.log import Log
 
 
 @dataclass
@@ -30,13 +31,13 @@ class Chunk:
 
 @dataclass(eq=False)
 class ChunkReader:
-    _device: Device
+    _device: Source
     _pool: BufferPool
     _live_parts: LiveParts
     _quarantine: Quarantine
     _runtime: Runtime
     _counters: Counters
-    _segment_blocks: int
+    _log: Log
 
     def prefetch(self, victims: list[int]) -> None:
         self._live_parts.prefetch(victims)
@@ -44,18 +45,29 @@ class ChunkReader:
     async def read(self, victims: list[int], start: int, slots: Numbers) -> list[Chunk]:
         """From `start` in each victim, into an equal share of the slots."""
         chunks = [
-            Chunk(victim, victim * self._segment_blocks + start, ScatterList(self._pool, part))
+            Chunk(victim, (victim << self._log.table.shift) + start, ScatterList(self._pool, part))
             for victim, part in zip(victims, slots.reshape(len(victims), -1), strict=True)
         ]
         for chunk in chunks:
             if self._live_parts.is_wanted(chunk.victim):
                 await self._narrow(chunk)
         again = any(victim in self._quarantine for victim in victims)
-        await self._runtime.run(Lane.CLEAN, partial(_read, self._device, chunks, evict=again))
+        piece = min(self._log.piece_bytes() // BLOCK_BYTES, len(slots))
+        await self._runtime.run(
+            Lane.CLEAN, partial(_read, self._device, chunks, piece, evict=again)
+        )
         for chunk in chunks:
             count = len(chunk.blocks) if chunk.parts is None else sum(map(len, chunk.parts))
             self._counters.cleaner_read_bytes += count * BLOCK_BYTES
         return chunks
+
+    async def mend(self, chunk: Chunk) -> bool:
+        """Read it again with the help of parity, if there may be any."""
+        if chunk.parts is not None or not (mended := self._device.mended()):
+            return False
+        job = partial(_read, mended, [chunk], len(chunk.blocks), evict=False)
+        await self._runtime.run(Lane.CLEAN, job)
+        return True
 
     async def _narrow(self, chunk: Chunk) -> None:
         """Put copies in the place of its summaries, and leave only its live parts to be read."""
@@ -67,8 +79,8 @@ class ChunkReader:
                 chunk.blocks[address - chunk.address][:] = copy
 
 
-def _read(device: Device, chunks: list[Chunk], *, evict: bool) -> None:
-    """On a worker."""
+def _read(device: Source, chunks: list[Chunk], piece: int, *, evict: bool) -> None:
+    """On a worker, so many blocks at a time."""
     for chunk in chunks:
         offset = chunk.address * BLOCK_BYTES
         if evict:
@@ -80,4 +92,10 @@ def _read(device: Device, chunks: list[Chunk], *, evict: bool) -> None:
                     device.read(offset + part.start * BLOCK_BYTES, blocks)
                 continue
         chunk.parts = None
-        chunk.unreadable = frozenset(read_what_is_readable(device, offset, chunk.blocks))
+        chunk.unreadable = frozenset(
+            start + place
+            for start in range(0, len(chunk.blocks), piece)
+            for place in read_what_is_readable(
+                device, offset + start * BLOCK_BYTES, chunk.blocks.part(start, start + piece)
+            )
+        )

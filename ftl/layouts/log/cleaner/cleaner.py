@@ -107,16 +107,31 @@ class Cleaner:
         """Clean these closed segments now, giving up their bad blocks."""
         for segment in segments:
             self._quarantine.give_up(segment, unreadable=unreadable)
+        self.rewrite([])
+        await self._health.until(lambda: self.phase is not Phase.RUNNING)
+        self._health.raise_if_failed()
+
+    def rewrite(self, segments: list[int]) -> None:
+        """Clean these closed segments now, as far as there is room, and give nothing up."""
+        for segment in segments:
+            self._quarantine.condemn(segment)
         self._exhausted_at = None
         self.wake()
-        await self._health.until(lambda: self.phase is not Phase.RUNNING)
+
+    async def finished(self) -> None:
+        """Wait until it has dealt with those."""
+        quarantine = self._quarantine
+        await self._health.until(
+            lambda: self.phase is not Phase.RUNNING or not (quarantine.condemned or self._in_step)
+        )
         self._health.raise_if_failed()
 
     def _enter(self, phase: Phase) -> None:
         self.phase, self._space.is_cleaning = phase, phase is Phase.RUNNING
 
     def _committed(self, freed: list[int]) -> None:
-        self._quarantine.forget(freed)
+        table = self._table
+        self._quarantine.forget([*freed, *(at for at in table.bad if not table.live[at])])
         # Once the committer is at rest, so that another commit can be asked for.
         self._runtime.soon(self.wake)
 
@@ -141,11 +156,11 @@ class Cleaner:
                 if self._health.full or self._space.pauses:
                     await self._health.progress.wait()
                     continue
-                self._in_step = True
+                self._in_step, was_condemned = True, bool(self._quarantine.condemned)
                 if not await self._step():
                     break
                 self._in_step = False
-                if self._space.pauses:
+                if self._space.pauses or was_condemned:
                     self._health.progress.notify()
         finally:
             self._in_step = False

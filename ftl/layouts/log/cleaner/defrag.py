@@ -5,7 +5,6 @@ so. Like a client's writes this leaves garbage behind, and must wait for the cle
 Nothing is kept between two batches, and a later pass skips what an earlier one has done.
 """
 
-from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,18 +14,15 @@ from ftl.core.units import BLOCK_BYTES, divide_up
 from ftl.devices.base import Buffer
 from ftl.engine.base import Counters
 from ftl.engine.check import Step
-from ftl.engine.health import Health
 from ftl.format.frames import FORM_MASK
-from ftl.layouts.log.cleaner.cleaner import Cleaner
+from ftl.layouts.log.cleaner.mover import Mover
 from ftl.layouts.log.core.log import Log
 from ftl.layouts.log.scatter import WINDOW_BLOCKS, Scatter, has_bytes
-from ftl.layouts.log.sealing import StreamSealer
 from ftl.map.leaf import ADDRESS, CHECKSUM, FRAME, STAMP
 
 _WINDOWS_AT_ONCE = 32
 #: A client's request may have to wait for so many seeks.
 _READ_AT_ONCE = 64
-_DOING = "rewriting in order"
 
 
 @dataclass(frozen=True)
@@ -41,12 +37,8 @@ class Defrag:
     """One pass over a volume."""
 
     _log: Log
-    _sealer: StreamSealer
-    _cleaner: Cleaner
-    _health: Health
+    _mover: Mover
     _counters: Counters
-    #: Waits until a client could write, and raises if none can.
-    _writable: Callable[[], Awaitable[None]]
     _step: Step
 
     def __post_init__(self) -> None:
@@ -55,7 +47,7 @@ class Defrag:
 
     async def run(self, stream: int, batch_blocks: int) -> Defragmented:
         first, due = 0, NO_NUMBERS
-        await self._writable()
+        await self._mover.writable()
         while first < self._end or len(due):
             if len(due) >= batch_blocks or first >= self._end:
                 await self._rewrite(due[:batch_blocks], stream)
@@ -91,10 +83,9 @@ class Defrag:
 
         rows = np.array(sorted(stored), np.int64)
         while len(rows):
-            count = await self._room(len(rows))
+            count = await self._mover.room(len(rows), self._report)
             now, rows = rows[:count], rows[count:]
-            with self._health.guarding(_DOING):
-                self._move(blocks[now], entries[now], [stored[row] for row in now], stream)
+            self._move(blocks[now], entries[now], [stored[row] for row in now], stream)
         # Or a client's next flush would have to wait for all that has piled up.
         await self._log.sync()
 
@@ -116,20 +107,6 @@ class Defrag:
         moved: Numbers = failed[~same]
         return moved
 
-    async def _room(self, wanted: int) -> int:
-        """Wait until some blocks can be appended at once, and return how many."""
-        space = self._log.space
-        while True:
-            await self._writable()
-            with self._health.guarding(_DOING):
-                has_slots = self._sealer.has_survivor_slots(wanted)
-            self._cleaner.wake()
-            count = min(wanted, space.spare_blocks())
-            if has_slots and count > 0 and space.admits(count):
-                return count
-            await self._health.progress.wait()
-            await self._report()
-
     def _move(self, blocks: Numbers, read: Entries, stored: list[Buffer], stream: int) -> None:
         """Each from where its version is by now, since the cleaner may have moved it."""
         entries = self._log.current_map().get(blocks)
@@ -137,9 +114,5 @@ class Defrag:
         same &= (entries[:, FRAME] ^ read[:, FRAME]) & FORM_MASK == 0
         if not len(rows := same.nonzero()[0]):
             return
-        slots = self._log.relocate(blocks[rows], entries[rows], [stored[at] for at in rows], stream)
-        if not self._log.append({stream: slots}):
-            raise RuntimeError("blocks were accepted that cannot be sealed")
-        self._log.space.note_rewritten(len(rows))
-        self._cleaner.wake()
+        self._mover.move(blocks[rows], entries[rows], [stored[at] for at in rows], stream)
         self._moved += len(rows)

@@ -7,6 +7,7 @@ import numpy as np
 
 from ftl.core.arrays import Numbers
 from ftl.core.runtime import Runtime
+from ftl.core.units import BLOCK_BYTES
 from ftl.engine.health import Health
 from ftl.format.frames import saved_blocks
 from ftl.layouts.log.budget import CHUNK_BLOCKS
@@ -56,6 +57,7 @@ class Evacuator:
         """Seal the survivors that still wait, so that their victims become empty."""
         if not self._table.draining:
             return True
+        await self._seal_gently(stopping, everything=True)
         drained = self._sealer.seal_survivors()
         self._unsealed_count = 0
         for victim in list(self._table.draining) if drained else []:
@@ -70,6 +72,7 @@ class Evacuator:
     ) -> list[int]:
         size, victims = self._chunk_blocks, victims.copy()
         for start in range(0, self._budget.segment_blocks, size):
+            await self._let_the_disk_catch_up(self._log.pace.most_bytes, stopping)
             await self._wait_for_slots(len(victims) * size, stopping)
             left = [victim for victim in victims if self._table.live[victim]]
             if stopping() or not left:
@@ -85,6 +88,20 @@ class Evacuator:
                 else:
                     await self._list_from_map(chunk.victim, stopping)
         return victims
+
+    async def _seal_gently(self, stopping: Callable[[], bool], *, everything: bool) -> None:
+        """While a commit may come at any moment, leave only a little at a time in its way."""
+        log = self._log
+        while (piece_bytes := log.piece_bytes()) < log.pace.most_bytes:
+            await self._let_the_disk_catch_up(piece_bytes // 4, stopping)
+            piece = piece_bytes // BLOCK_BYTES
+            if stopping() or not self._sealer.seal_piece(piece, everything=everything):
+                break
+
+    async def _let_the_disk_catch_up(self, most_bytes: int, stopping: Callable[[], bool]) -> None:
+        health = self._health
+        while self._log.is_behind(most_bytes) and not (stopping() or health.failure or health.full):
+            await health.progress.wait()
 
     async def _wait_for_slots(self, count: int, stopping: Callable[[], bool]) -> bool:
         while not stopping():
@@ -113,12 +130,13 @@ class Evacuator:
             part = slice(start, start + HOLE_MAPS_AT_ONCE)
             log.redraw(blocks[part], entries[part])
         log.rewrite_catalog(survivors.catalog_blocks)
-        capacity = chunks * (size - size // self._budget.unit_blocks)
+        capacity = chunks * size * self._table.capacity // self._budget.segment_blocks
         count = len(survivors.blocks) + len(packed.blocks)
         log.space.note_read(capacity, count - saved_blocks(packed.entries[:, FRAME]), log.clock)
         self._unsealed_count += count
         if self._unsealed_count >= CHUNK_BLOCKS:
             self._unsealed_count = 0
+            await self._seal_gently(stopping, everything=False)
             self._sealer.seal_full()
         self._health.progress.notify()
 

@@ -35,6 +35,7 @@ class _Case:
     wrong: dict[int, tuple[int, float]] = field(default_factory=dict)
     #: The segment's blocks according to the map, once its summaries have failed to list them.
     blocks: Numbers | None = None
+    is_condemned: bool = False
     gives_up_wrong: bool = False
     gives_up_unreadable: bool = False
 
@@ -52,7 +53,7 @@ class Quarantine:
         #: Since when writers have had no space because of those.
         self.stalled_at: float | None = None
         self._asked_at = 0.0
-        #: Segments whose bad blocks are given up, to be cleaned whatever that gains.
+        #: Segments that are to be cleaned whatever that gains.
         self.condemned: list[int] = []
 
     def __contains__(self, segment: int) -> bool:
@@ -71,7 +72,7 @@ class Quarantine:
 
     def set_blocks(self, segment: int, blocks: Numbers) -> None:
         (case := self._case(segment)).blocks = blocks
-        if case.gives_up_wrong:
+        if case.is_condemned:
             self.condemned.append(segment)
 
     def renumber(self, first: int, new_first: int) -> None:
@@ -86,6 +87,11 @@ class Quarantine:
         """The owner accepts the loss of its wrong blocks, and perhaps of its unreadable ones."""
         case = self._case(segment)
         case.gives_up_wrong, case.gives_up_unreadable = True, unreadable
+        self.condemn(segment)
+
+    def condemn(self, segment: int) -> None:
+        """It is to be cleaned whatever that gains, and at once."""
+        self._case(segment).is_condemned = True
         self.condemned.append(segment)
         if self.resting.pop(segment, None) is not None:
             self._table.move(segment, State.CLOSED)

@@ -26,6 +26,7 @@ from ftl.format.summary import Summary
 from ftl.layouts.log.cleaner.chunks import Chunk, ChunkReader
 from ftl.layouts.log.cleaner.quarantine import Quarantine
 from ftl.layouts.log.core.log import Log
+from ftl.layouts.log.healing.casebook import Casebook
 from ftl.layouts.log.streams import Streams
 from ftl.map.leaf import ADDRESS, CHECKSUM, FRAME
 from ftl.map.snapshots import BLOCK_MASK, is_catalog_block
@@ -61,6 +62,7 @@ class SurvivorReader:
     _device: Source
     _runtime: Runtime
     _counters: Counters
+    _casebook: Casebook
 
     def __post_init__(self) -> None:
         self._checksums, self._pool = self._streams.staging.checksums, self._streams.staging.pool
@@ -74,6 +76,10 @@ class SurvivorReader:
         chunks = await self._chunks.read(victims, start, slots)
 
         lists = [self._listed(chunk) for chunk in chunks]
+        for index, chunk in enumerate(chunks):
+            if (chunk.failed or chunk.unlisted) and await self._chunks.mend(chunk):
+                chunk.failed = chunk.unlisted = False
+                lists[index] = self._listed(chunk)
         ids = np.concatenate(lists)
         blocks = ids & BLOCK_MASK
         chunk_of = np.arange(len(lists)).repeat([len(each) for each in lists])
@@ -104,6 +110,7 @@ class SurvivorReader:
         wanted = np.array([not (trial or chunk.failed) for chunk in chunks])
         for row in lost:
             if wanted[chunk_of[row]]:
+                self._casebook.note_lost(blocks.item(row), entries[row])
                 entries[row, CHECKSUM] = DAMAGED
                 self._counters.checksum_failures += 1
                 log.warning("the block at byte %d is damaged", blocks[row] * BLOCK_BYTES)
@@ -128,7 +135,7 @@ class SurvivorReader:
 
     async def search_map(self, segment: int, stopping: Callable[[], bool]) -> None:
         """List a segment's blocks from the whole map, because its summaries do not."""
-        log.warning("a summary of segment %d is unusable; the map will list its blocks", segment)
+        log.warning("the summaries of segment %d do not list it all; the map will", segment)
         found, maps = [NO_NUMBERS], self._log.maps
         settled = None if maps.deleted else (maps.era, maps.eras.copy())
         for blocks, entries, _ in self._log.lagging_map.walk_all():

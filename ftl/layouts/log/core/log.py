@@ -13,7 +13,8 @@
 Its callers choose what to append and when. No choice of theirs can break one of these.
 """
 
-from collections.abc import Callable, Coroutine, Sequence
+from array import array
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -27,7 +28,6 @@ from ftl.core.units import BLOCK_BYTES
 from ftl.devices.base import Buffer
 from ftl.engine.commit import Committed
 from ftl.engine.fetch import Fetched, Fetcher
-from ftl.engine.staging import Staged
 from ftl.engine.write import WriteQueue
 from ftl.format.catalog import CatalogBlock
 from ftl.format.checksums import DAMAGED
@@ -56,8 +56,8 @@ _SMALL_FLUSH_OVERHEAD_BLOCKS = 3
 #: After this many flushes in a row, of at most so many blocks, the device is told to expect more.
 _STREAK, _STREAK_BLOCKS = 16, 8
 
-#: Compresses a small flush. None if its blocks stay as they are.
-Packer = Callable[[list[Staged]], Packed | None]
+#: Compresses the blocks of a small flush, given their checksums. None if they stay as they are.
+Packer = Callable[[list[memoryview], Sequence[int]], Packed | None]
 
 
 class Log(Committed):
@@ -80,7 +80,7 @@ class Log(Committed):
         )
         self._streams, self._queue, self._fetcher = streams, queue, fetcher
         self._staging, self._grouper, self._heads = streams.staging, mapper.grouper, space.heads
-        self.space = space
+        self.space, self.pace, self.is_behind = space, queue.pace, queue.is_behind
         #: What is appended inside a `with` of this goes to the device as one job.
         self.together = queue.together
         #: For others to read. Only the cleaner changes a segment's state, as it takes a victim.
@@ -93,6 +93,8 @@ class Log(Committed):
         #: Called with the blocks, hole maps among them, that clients have written or zeroed, once
         #: the map has them.
         self.on_change = mapper.on_change
+        #: Called first in each commit, for more fields of its state.
+        self.recorded: list[Callable[[], dict[str, Any]]] = []
         #: The state in the last WAL record of an earlier run, and more figures for the next.
         self.restored: dict[str, Any] = {"heads": [], "sequence": 0}
         self.figures: dict[str, Any] = {}
@@ -101,6 +103,7 @@ class Log(Committed):
         #: The sequence number of the last append, or 0 if that has hole maps.
         self._unordered = 0
         self._streak = 0
+        appender.grown = holes.grown
         self._is_writable = self._is_recording = False
 
     @property
@@ -126,6 +129,10 @@ class Log(Committed):
     @property
     def written_count(self) -> int:
         return self._queue.written
+
+    def piece_bytes(self) -> int:
+        """The most that background work may ask of the disk at once."""
+        return self.pace.piece_bytes(idle=self.space.is_idle)
 
     # Reading.
 
@@ -155,6 +162,8 @@ class Log(Committed):
     def sort(self) -> Numbers:
         """Give the unsorted blocks their streams. Returns their slots."""
         self._catch_up()
+        if len(self._staging.unsorted) > _SMALL_FLUSH_BLOCKS:
+            self.pace.note_bulk()
         return self._streams.sort(self._grouper.classify)
 
     def append(self, groups: dict[int, Numbers]) -> bool:
@@ -195,12 +204,12 @@ class Log(Committed):
             ):
                 return False
             self._grouper.now += count
-            views, escape = staging.views, staging.checksums.escape
-            rows = np.array(staged, "<u4")
-            blocks, checksums = rows[:, 0], rows[:, 2]
-            payloads = [escape(views[slot]) for _, slot, _ in staged]
+            blocks, slots, checksums = zip(*staged, strict=True)
+            views = list(map(staging.views.__getitem__, slots))
+            lists = array("I", blocks).tobytes(), array("I", checksums).tobytes()
+            payloads = list(map(staging.checksums.escape, views))
             ends = partial(mapper.defer, staged), partial(mapper.written, count)
-            self._append(Batch({stream: count}, blocks, checksums, payloads, pack(staged), *ends))
+            self._append(Batch({stream: count}, *lists, payloads, pack(views, checksums), *ends))
             if self._streak >= _STREAK:
                 self._appender.prepare_unit(self.space.budget.unit_blocks)
         elif self._holes.due or not (self._streams.all_sealed() and self.space.map_has_room(0)):
@@ -224,8 +233,30 @@ class Log(Committed):
                 self._seal_holes()
         return True
 
-    def sync(self) -> Coroutine[Any, None, None]:
+    def sync(self) -> Future[None]:
         return self._queue.sync()
+
+    def lacks_trailers(self) -> bool:
+        return any(head.lacks_trailer for head in self._heads.all())
+
+    def end_stripes(self) -> bool:
+        """Give the open segments their parity now. False if the room is needed for other things."""
+        heads = [head for head in self._heads.all() if head.lacks_trailer]
+        if heads and (self.maps.rolling_back_to is not None or not self.space.takes_trailers()):
+            return False
+        with self.together:
+            if heads:
+                self._seal_holes()
+            for head in self._heads.all():
+                self._appender.end_stripe(head)
+        self.space.appended()
+        return True
+
+    def set_parity(self, parity: bool) -> None:
+        """For new appends. With no block waiting, and no victim in hand."""
+        self._staging.revoke_credits()
+        self._heads.set_parity(parity)
+        self.space.set_parity(parity)
 
     # Moving live blocks.
 
@@ -235,18 +266,21 @@ class Log(Committed):
         entries: Entries,
         stored: Numbers | Sequence[Buffer],
         stream: int | Callable[[Numbers], Numbers],
+        *,
+        anew: bool = False,
     ) -> Numbers:
         """Have these versions wait as survivors, in one stream or in those that a function makes
         of the placement's choice. Returns their slots.
 
         `stored` is what a fetch for moving gave, or else the slots that they have been read into.
+        Blocks that are stored `anew` come as a delta's do, whatever form they had.
         """
         streams, table = self._streams, self.table
         if isinstance(stored, np.ndarray):
             slots = stored
         else:
             slots, forms = streams.take_for_survivors(len(blocks)), entries[:, FRAME] & FORM_MASK
-            for index in (forms & DELTA).nonzero()[0].tolist():
+            for index in range(len(forms)) if anew else (forms & DELTA).nonzero()[0].tolist():
                 forms[index] = form_without_bases(stored[index])
             for slot, form, piece in zip(slots.tolist(), forms.tolist(), stored, strict=True):
                 if form:
@@ -286,6 +320,7 @@ class Log(Committed):
         for head in self._heads.all():
             if head.segment in segments:
                 self._heads.close(head.segment, self.clock)
+        self._appender.forget_closed_stripes()
 
     # Snapshots.
 
@@ -301,7 +336,7 @@ class Log(Committed):
             self.rewrite_catalog([number])
             self._is_recording = False
             self._queue.add_barrier()
-            return self._queue.begin_sync()
+            return self._queue.sync()
 
     def rewrite_catalog(self, numbers: list[int]) -> None:
         """Append these parts of it as they are now."""
@@ -326,6 +361,7 @@ class Log(Committed):
     # Commits and epochs.
 
     def begin_commit(self, *, whole: bool) -> tuple[dict[str, Any], dict[str, NDArray[Any]]]:
+        more = {key: value for source in self.recorded for key, value in source().items()}
         self._catch_up()
         self._seal_holes()
         if self.table.emptied and len(slots := self._streams.survivor_slots()):
@@ -345,6 +381,7 @@ class Log(Committed):
             "hole_maps": self._holes.first_block,
             "trimmed": self._discards.owed_blocks,
             **self._catalog_blocks.begin_commit(whole=whole),
+            **more,
         }
         return state, rows
 
@@ -390,6 +427,7 @@ class Log(Committed):
         """The streams and their open segments stay as they are until the next opening."""
         self.lagging_map.extend(map_blocks(geometry))
         self._holes.grow(geometry)
+        self._appender.grown = self._holes.grown
         self.table.grow(geometry.segments)
         self._discards.table_has_grown()
         self.space.grow(geometry)
@@ -470,7 +508,7 @@ class Log(Committed):
             order = chosen.argsort(kind="stable")
             slots, blocks, entries = slots[order], blocks[order], entries.take(order, axis=0)
             counts = dict(enumerate(np.bincount(chosen).tolist()))
-        lists = blocks.astype("<u4"), entries[:, CHECKSUM], streams.escaped(slots)
+        lists = *_encoded(blocks, entries), streams.escaped(slots)
         packed = streams.packed(slots)
         remap = partial(self._mapper.remap, blocks, entries, streams.current)
         self._append(Batch(counts, *lists, packed, remap, partial(streams.release, slots)))
@@ -480,7 +518,7 @@ class Log(Committed):
         blocks: Numbers,
         entries: Entries,
         contents: list[bytes],
-        remap: Callable[[Numbers, Numbers], Entries | None],
+        remap: Callable[[list[int], list[int]], Entries | None],
         slots: Numbers,
     ) -> None:
         """For hole maps and the catalog. `slots` are those of the zeroes that they record."""
@@ -488,7 +526,7 @@ class Log(Committed):
         entries[:, CHECKSUM], entries[:, STAMP] = checksums.many(contents), self.clock & 0xFFFFFFFF
         escaped = dict(enumerate(map(bytes, map(checksums.escape, contents))))
         payloads = ScatterList(self._staging.pool, np.zeros(len(blocks), np.int64), escaped)
-        lists = blocks.astype("<u4"), entries[:, CHECKSUM], payloads
+        lists = *_encoded(self._holes.to_log(blocks.astype("<u4")), entries), payloads
         counts, release = {self._grouper.flush_stream: len(blocks)}, self._streams.release
         self._append(Batch(counts, *lists, None, remap, partial(release, slots)))
 
@@ -510,3 +548,7 @@ class Log(Committed):
         old = old.compress(old[:, ADDRESS] > ZERO, axis=0)
         self.table.replace(old, old[:0], self.clock)
         self._discards.owed_blocks += len(old) - saved_blocks(old[:, FRAME])
+
+
+def _encoded(blocks: Numbers | Entries, entries: Entries) -> tuple[bytes, bytes]:
+    return blocks.astype("<u4").tobytes(), entries[:, CHECKSUM].tobytes()

@@ -5,6 +5,7 @@ times the cost of the sync on a fast disk. So the changes of small flushes are d
 later for many at once. Their slots stay in staging until then, where reads find them.
 """
 
+from array import array
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -30,17 +31,14 @@ class Mapper:
 
     def __post_init__(self) -> None:
         #: Block, address, checksum, stamp and frame word; and each block's part in the digest.
-        self._deferred: list[tuple[int, ...]] = []
+        self._deferred = array("q")
+        self.deferred_count = 0
         self._digest_parts: dict[int, int] = {}
         self._digest_change = 0
         #: The slots of small flushes, in order, and how many of them have been written.
         self._slots: list[int] = []
         self._written_count = 0
         self.on_change: list[Callable[[Numbers], None]] = []
-
-    @property
-    def deferred_count(self) -> int:
-        return len(self._deferred)
 
     @property
     def digest(self) -> int:
@@ -57,8 +55,8 @@ class Mapper:
         blocks: Numbers,
         entries: Entries,
         current: Callable[[Numbers, Entries], tuple[Numbers, Entries]] | None,
-        addresses: Numbers,
-        words: Numbers,
+        addresses: list[int],
+        words: list[int],
     ) -> Entries | None:
         """Give the entries these places, and the map those that are `current`. Returns the dates.
 
@@ -83,27 +81,31 @@ class Mapper:
         return dates
 
     def remap_catalog(
-        self, numbers: Numbers, entries: Entries, addresses: Numbers, words: Numbers
+        self, numbers: Numbers, entries: Entries, addresses: list[int], words: list[int]
     ) -> Entries:
         entries[:, ADDRESS], entries[:, FRAME] = addresses, words
         self._replace(numbers + CATALOG_BASE, entries)
         return np.full((len(numbers), 2), (self.maps.era, CATALOG), np.uint32)
 
-    def defer(self, staged: Sequence[Staged], addresses: Numbers, words: Numbers) -> Entries | None:
+    def defer(
+        self, staged: Sequence[Staged], addresses: list[int], words: list[int]
+    ) -> Entries | None:
         """`remap` for a small flush, of which only the digest learns now."""
         stamp, parts = self.grouper.now & 0xFFFFFFFF, self._digest_parts
         may_keep = self.maps.eras and not self.maps.deleted
-        places = zip(staged, addresses.tolist(), words.tolist(), strict=True)
-        for (block, slot, checksum), address, word in places:
+        lookup, change = self.block_map.lookup, 0
+        for (block, slot, checksum), address, word in zip(staged, addresses, words, strict=True):
             if (old := parts.get(block)) is None:
-                old_address, old_checksum, _ = self.block_map.lookup(block)
+                old_address, old_checksum, _ = lookup(block)
                 kept = may_keep and self.maps.is_shared(block)
                 old = 0 if kept else (old_address >> 1) + old_checksum
             parts[block] = new = (address >> 1) + checksum
-            self._digest_change += new - old
-            self._deferred.append((block, address, checksum, stamp, word))
+            change += new - old
+            self._deferred.extend((block, address, checksum, stamp, word))
             self._slots.append(slot)
-        return self._new_dates(len(staged))
+        self._digest_change += change
+        self.deferred_count += len(staged)
+        return self._new_dates(len(staged)) if self.maps.eras else None
 
     def note_changed(self, blocks: Numbers) -> None:
         for listener in self.on_change:
@@ -112,12 +114,13 @@ class Mapper:
     def written(self, count: int) -> None:
         """So many more of the deferred blocks are on the device."""
         self._written_count += count
-        self._release()
+        if len(self._slots) > self.deferred_count:
+            self._release()
 
     def catch_up(self) -> None:
         if not self._deferred:
             return
-        rows = np.array(self._deferred)
+        rows = np.array(self._deferred).reshape(self.deferred_count, -1)
         newest, repeats = last_of_each(rows[:, 0])
         blocks = rows[newest, 0]
         entries = self.block_map.get(blocks)
@@ -125,7 +128,8 @@ class Mapper:
         entries[:, [ADDRESS, CHECKSUM, STAMP, FRAME]] = rows[newest, 1:]
         self._put_new(blocks, entries)
         self.note_changed(blocks)
-        self._deferred, self._digest_parts, self._digest_change = [], {}, 0
+        self._deferred, self._digest_parts = array("q"), {}
+        self.deferred_count = self._digest_change = 0
         self._release()
 
     def _put_new(self, blocks: Numbers, entries: Entries) -> None:
@@ -150,7 +154,7 @@ class Mapper:
         return np.full((count, 2), (maps.era, LIVE), np.uint32) if maps.eras else None
 
     def _release(self) -> None:
-        if count := min(self._written_count, len(self._slots) - len(self._deferred)):
+        if count := min(self._written_count, len(self._slots) - self.deferred_count):
             self._staging.release(np.array(self._slots[:count]))
             del self._slots[:count]
             self._written_count -= count

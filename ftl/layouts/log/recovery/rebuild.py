@@ -178,12 +178,18 @@ class Rebuild:
     def _survey(self, summaries: _Summaries, reach: int, progress: Progress) -> list[Summary]:
         """Keep the chains. Returns the strays that may belong to them."""
         chains, count = self._chains, self._table.count
-        for segment in range(1, count + 1):
-            if chain := self._scanner.chain(segment):
+
+        def keep(segment: int, chain: list[Summary]) -> None:
+            if chain:
                 chains[segment] = sum(summary.length for summary in chain), chain[0].generation
             for summary in chain:
                 summaries.add(summary)
                 self._note_synced(summary.durable)
+
+        for segment in range(1, count + 1):
+            # Most of a new device is blank, and not worth a search for parity yet.
+            if self._scanner.summary_at(segment << self._table.shift):
+                keep(segment, self._scanner.chain(segment))
             progress(segment, 2 * count)
         self.hidden = bool(self._scanner.unreadable)
 
@@ -198,6 +204,9 @@ class Rebuild:
             doubtful = not searcher.device.wants_discards and segment <= last_used + reach
             if segment not in chains and not doubtful and searcher.begins_blank(segment):
                 continue
+            if segment not in chains:
+                keep(segment, searcher.chain(segment))
+                last_used = max(last_used, segment * (segment in chains))
             end, generation = chains.get(segment, (0, 0))
             for summary in searcher.strays(segment, end):
                 if summary.generation >= generation:

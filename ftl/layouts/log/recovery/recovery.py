@@ -3,15 +3,17 @@
 from dataclasses import dataclass
 
 from ftl.core.errors import DamageError
-from ftl.core.units import BLOCK_BYTES
+from ftl.core.units import BLOCK_BYTES, round_up
 from ftl.engine.commit import Commits
 from ftl.engine.layout import Progress
 from ftl.engine.recoverable import Rebuilt
 from ftl.engine.staging import Staging
+from ftl.format.summary import Summary
 from ftl.format.superblock import EPOCH_SHIFT, Superblock
 from ftl.layouts.log.copies import SummaryRing
 from ftl.layouts.log.core.log import Log
 from ftl.layouts.log.heads import Head
+from ftl.layouts.log.healing.examination import finish
 from ftl.layouts.log.holes import HoleMaps
 from ftl.layouts.log.recovery.rebuild import Rebuild
 from ftl.layouts.log.recovery.redo import Redo
@@ -36,6 +38,7 @@ class Recovery:
     def __post_init__(self) -> None:
         self._map, self._table = self._log.lagging_map, self._log.table
         self._torn: list[int] = []
+        self._unfinished: list[tuple[Summary, int]] = []
 
     def roll_forward(self, *, clean: bool, writable: bool) -> int:
         """Returns the watermark."""
@@ -100,8 +103,17 @@ class Recovery:
 
     def erase_torn(self) -> None:
         """Waits for I/O. The commit that begins the next epoch syncs this."""
+        scanner = self._scanner.tolerant().quiet()
         while self._torn:
-            self._scanner.device.write(self._torn.pop() * BLOCK_BYTES, [bytes(BLOCK_BYTES)])
+            # Or their parity would bring the summary back.
+            headers = scanner.headers(self._torn[-1]) if scanner.mending() else ()
+            for address in (*headers, self._torn.pop()):
+                scanner.device.write(address * BLOCK_BYTES, [bytes(BLOCK_BYTES)])
+
+    def finish_stripes(self) -> None:
+        """Waits for I/O, and is synced likewise."""
+        finish(self._scanner.source, self._unfinished)
+        self._unfinished, self._scanner.source.unfinished = [], []
 
     def _follow_growth(self) -> None:
         """The superblock learns of growth before the WAL does."""
@@ -120,6 +132,16 @@ class Recovery:
 
     def _finish(self, redo: Redo) -> None:
         self._torn = list(redo.torn.values())
+        self._unfinished, source = redo.unfinished, self._scanner.source
+        source.unfinished = [
+            range(each.address, each.address + each.length) for each, _ in redo.unfinished
+        ]
+        size = self._scanner.geometry.segment_blocks
+        source.unfinished += [range(at, round_up(at + 1, size)) for at in self._torn]
+        # Parity may have brought back parts of those that never reached the device.
+        reports = [each for each in source.reports if not all(map(source.is_unfinished, each.bad))]
+        source.reports.clear()
+        source.reports += reports
         self._grouper.now = redo.clock
         self._table.settle(list(redo.heads))
         self._log.space.heads.adopt(list(redo.heads.values()), self._grouper.streams)

@@ -39,6 +39,9 @@ class Redo:
         self.doubts = Doubts(self._map, self._holes, self._versions)
         #: By segment, the address of its torn summary.
         self.torn: dict[int, int] = {}
+        #: The appends with parity that count without being known to be synced, each with the first
+        #: address of its stripe.
+        self.unfinished: list[tuple[Summary, int]] = []
         self._batch: list[Summary] = []
         self._batch_blocks = 0
         self._batch_limit = max(STEP_LEAVES, min(1 << 16, self._map.cache.capacity // 8))
@@ -58,19 +61,22 @@ class Redo:
         segment, position = divmod(summary.address, self._scanner.geometry.segment_blocks)
         if segment in self.torn:
             return False
-        if not synced and not self._scanner.is_whole(summary):
+        if not synced and len(summary.blocks) and not self._scanner.is_whole(summary):
             self.torn[segment] = summary.address
             return False
         self.clock = max(self.clock, summary.clock)
         self.watermark = max(self.watermark, summary.watermark)
         if segment not in self.heads:
             self._table.note_opened(segment, summary.stream, summary.clock)
+        stripe = self._stripe_after(summary, synced=synced)
         head = self.heads[segment] = Head(
-            segment, position + summary.length, summary.generation, summary.stream
+            segment, position + summary.length, summary.generation, summary.stream, stripe
         )
         if head.position == self._scanner.geometry.segment_blocks:
             del self.heads[segment]
             self._table.note_closed(segment, summary.clock)
+        if not len(summary.blocks):
+            return True
         self.doubts.note_append(summary)
         self._batch.append(summary)
         self._batch_blocks += len(summary.blocks)
@@ -90,6 +96,19 @@ class Redo:
                 old = self._holes.apply(block, bitmap[0])
                 self._table.replace(old, old[:0], self.clock)
         return True
+
+    def _stripe_after(self, summary: Summary, *, synced: bool) -> int | None:
+        segment, position = divmod(summary.address, self._scanner.geometry.segment_blocks)
+        if not summary.has_parity:
+            self._table.note_without_parity(segment)
+            return None
+        head = self.heads.get(segment)
+        start = position
+        if head and head.stripe is not None and head.position == position:
+            start = head.stripe
+        if not synced:
+            self.unfinished.append((summary, summary.address - position + start))
+        return position + summary.length if summary.ends_stripe else start
 
     def trim(self, after: int, first: int, end: int) -> None:
         """Apply a trim whose hole map may be lost."""

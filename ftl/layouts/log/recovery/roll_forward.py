@@ -28,7 +28,8 @@ def find_tail(
     strays: list[Summary] = []
 
     def follow(head: Head, generation: int | None, *, search: bool) -> bool:
-        chain = scanner.chain(head.segment, head.position, generation, after)
+        where = head.segment, head.position, generation, after
+        chain = scanner.chain(*where) if search or scanner.plain_chain(*where) else []
         tail.extend(chain)
         if chain or search:
             end = head.position + sum(summary.length for summary in chain)
@@ -59,7 +60,10 @@ def refuse_missing_append(
 ) -> None:
     """The last append that the WAL knows must be there. Damage to one of its blocks is borne."""
     try:
-        if summary := scanner.summary_at(address):
+        summary = scanner.summary_at(address)
+        if not (summary and summary.sequence >= sequence) and (mending := scanner.mending()):
+            summary = mending.summary_at(address)
+        if summary:
             found = summary.sequence == sequence and checksum in summary.checksums
         elif at == address:
             # All of it was in that one block, so the append before it must speak for it.

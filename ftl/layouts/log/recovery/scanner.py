@@ -13,13 +13,15 @@ import numpy as np
 
 from ftl.core.arrays import Entries, Numbers
 from ftl.core.buffers import block_views
-from ftl.core.units import BLOCK_BYTES
+from ftl.core.units import BLOCK_BYTES, round_up
 from ftl.devices.base import Device, Source, read_what_is_readable
 from ftl.engine.fetch import fetch
 from ftl.format.checksums import DAMAGED, Checksums
 from ftl.format.frames import DELTA
 from ftl.format.geometry import Geometry
+from ftl.format.parity import Header
 from ftl.format.summary import UNIT_BLOCKS, Summary
+from ftl.layouts.log.healing.source import Mendable
 from ftl.layouts.log.holes import HoleMaps
 from ftl.map.leaf import ADDRESS, CHECKSUM, FRAME, WORDS
 
@@ -29,7 +31,7 @@ _BLANKS = [byte * _BLANK_BLOCKS * BLOCK_BYTES for byte in (b"\0", b"\xff")]
 
 @dataclass(frozen=True)
 class Scanner:
-    device: Device
+    source: Mendable
     geometry: Geometry
     _holes: HoleMaps
     _checksums: Checksums
@@ -37,24 +39,46 @@ class Scanner:
     _tolerant: bool = False
     #: The addresses that a tolerant one has passed over.
     unreadable: set[int] = field(default_factory=set)
-    #: Where it reads, if that is not the device itself.
-    _source: Source | None = None
+    #: Where it reads, if that is not the source itself.
+    _view: Source | None = None
+    #: Whether what it mends is left as it is.
+    _quietly: bool = False
 
     @property
     def volume_id(self) -> bytes:
         return self._checksums.volume_id
 
+    @property
+    def device(self) -> Device:
+        return self.source.device
+
+    @property
+    def _source(self) -> Source:
+        return self._view or self.source
+
     def tolerant(self, source: Source | None = None) -> "Scanner":
-        return replace(self, _tolerant=True, unreadable=set(), _source=source)
+        return replace(self, _tolerant=True, unreadable=set(), _view=source or self._view)
+
+    def quiet(self) -> "Scanner":
+        return replace(self, _quietly=True)
+
+    def mending(self) -> "Scanner | None":
+        """One that is slow, and sees what parity says was written."""
+        source = self._source.mended(quietly=self._quietly)
+        return replace(self, _view=source) if source else None
 
     def read(self, address: int, count: int) -> list[memoryview]:
-        source, views = self._source or self.device, block_views(bytearray(count * BLOCK_BYTES))
-        if self._tolerant:
-            failed = read_what_is_readable(source, address * BLOCK_BYTES, views)
-            self.unreadable.update(address + place for place in failed)
-        else:
-            with _explained(address):
-                source.read(address * BLOCK_BYTES, views)
+        source, views = self._source, block_views(bytearray(count * BLOCK_BYTES))
+        try:
+            source.read(address * BLOCK_BYTES, views)
+        except OSError:
+            source = source.mended(quietly=self._quietly) or source
+            if self._tolerant:
+                failed = read_what_is_readable(source, address * BLOCK_BYTES, views)
+                self.unreadable.update(address + place for place in failed)
+            else:
+                with _explained(address):
+                    source.read(address * BLOCK_BYTES, views)
         return views
 
     def summary_at(self, address: int) -> Summary | None:
@@ -63,6 +87,18 @@ class Scanner:
         return self._decode(memoryview(copy) if copy else self.read(address, 1)[0], address)
 
     def chain(
+        self, segment: int, position: int = 0, generation: int | None = None, after: int = 0
+    ) -> list[Summary]:
+        """Through any damage that parity can mend. One that ends early costs a read of the rest."""
+        found = self.plain_chain(segment, position, generation, after)
+        if (mending := self.mending()) and not self._is_complete(found):
+            mended = mending.plain_chain(segment, position, generation, after)
+            return max(
+                found, mended, key=lambda each: (each[-1].sequence, len(each)) if each else ()
+            )
+        return found
+
+    def plain_chain(
         self, segment: int, position: int = 0, generation: int | None = None, after: int = 0
     ) -> list[Summary]:
         found: list[Summary] = []
@@ -85,6 +121,14 @@ class Scanner:
             for address, view in enumerate(self.read(first, min(UNIT_BLOCKS, end - first)), first):
                 if view[:16] == self.volume_id and (found := self._decode(view, address)):
                     yield found
+
+    def headers(self, address: int) -> Iterator[int]:
+        """Where the rest of this segment has headers of parity."""
+        end = round_up(address + 1, self.geometry.segment_blocks)
+        for first in range(address, end, UNIT_BLOCKS):
+            for at, view in enumerate(self.read(first, min(UNIT_BLOCKS, end - first)), first):
+                if view[:16] == self.volume_id and Header.decode(view, self.volume_id, at):
+                    yield at
 
     def begins_blank(self, segment: int) -> bool:
         """Several blocks are looked at, since damage may have zeroed the first."""
@@ -128,11 +172,21 @@ class Scanner:
         columns = np.column_stack([addresses, checksums, words])
         entries[:, [ADDRESS, CHECKSUM, FRAME]] = columns[order]
         views = block_views(bytearray(len(order) * BLOCK_BYTES))
-        wanted = self._source or self.device, self._checksums, entries, [views[at] for at in order]
+        wanted = self._source, self._checksums, entries, [views[at] for at in order]
         with _explained(int(addresses.min())):
-            failed = fetch(*wanted, tolerant=self._tolerant).failed
+            failed = fetch(*wanted, tolerant=self._tolerant, quietly=self._quietly).failed
         self.unreadable.update(entries.item(row, ADDRESS) for row in failed if failed[row])
         return views, [order.item(row) for row in failed if entries[row, CHECKSUM] != DAMAGED]
+
+    def _is_complete(self, chain: list[Summary]) -> bool:
+        """Whether it fills its segment, and is not an earlier filling's that shows through."""
+        if (
+            not chain
+            or (end := chain[-1].address + chain[-1].length) % self.geometry.segment_blocks
+        ):
+            return False
+        header = Header.decode(self.tolerant().read(end - 1, 1)[0], self.volume_id, end - 1)
+        return not header or header.sequence <= chain[-1].sequence
 
     def _follows_damage(self, summary: Summary) -> bool:
         """Whether an earlier append of its segment is faulty, though it had been synced."""

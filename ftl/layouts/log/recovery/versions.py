@@ -183,7 +183,7 @@ class Versions:
         return [(self._maps.put(ids, entries), entries)] if len(ids) else []
 
     def _count(self, changes: list[_Change], clock: int) -> None:
-        """All at once, or a segment could count as empty while its last version is between two maps."""
+        """All at once, or a segment could seem empty while its last version is between two maps."""
         if changes:
             old, new = map(np.concatenate, zip(*changes, strict=True))
             self._table.replace(old, new, clock)

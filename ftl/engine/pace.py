@@ -1,0 +1,58 @@
+"""How much may wait for the disk, by the time that the disk has been seen to take.
+
+A flush waits for every earlier write, whoever made it. So bulk writers and the cleaner may be only
+so far ahead of the disk, and a database's small writes pass them.
+"""
+
+import math
+from collections.abc import Callable
+
+from ftl.core.units import MIB
+
+#: The disk's time that may lie ahead of a flush. Much less would leave the disk idle at times.
+_BACKLOG_SECONDS, _LEAST_BACKLOG_BYTES = 0.1, 8 * MIB
+#: While a database has the disk to itself, other work goes in pieces that take about so long.
+_PIECE_SECONDS, _LEAST_PIECE_BYTES = 0.01, MIB
+#: Until it has been measured, the disk is taken for a slow card.
+_FIRST_BYTES, _FIRST_SECONDS = MIB, 0.05
+#: Shorter writes tell more of its latency than of its rate.
+_LEAST_MEASURED_BYTES = MIB // 2
+_FADING = 0.75
+#: For how long after a small flush another is expected, and likewise for bulk writes.
+_COMMITS_SECONDS, _BULK_SECONDS = 60, 1
+_UNLIMITED = 1 << 62
+
+
+class Pace:
+    def __init__(self, now: Callable[[], float], *, is_on: bool) -> None:
+        self._now, self.is_on = now, is_on
+        self._bytes, self._seconds = float(_FIRST_BYTES), _FIRST_SECONDS
+        self._committed_at = self._bulk_at = -math.inf
+        #: The most that bulk writes may have on their way to the disk.
+        self.most_bytes = _LEAST_BACKLOG_BYTES if is_on else _UNLIMITED
+
+    def measure(self, size_bytes: int, seconds: float) -> None:
+        if self.is_on and size_bytes >= _LEAST_MEASURED_BYTES:
+            self._bytes = self._bytes * _FADING + size_bytes
+            self._seconds = self._seconds * _FADING + seconds
+            self.most_bytes = max(_LEAST_BACKLOG_BYTES, self._bytes_in(_BACKLOG_SECONDS))
+
+    def note_commit(self) -> None:
+        self._committed_at = self._now()
+
+    def note_bulk(self) -> None:
+        self._bulk_at = self._now()
+
+    def expects_commits(self) -> bool:
+        return self.is_on and self._now() - self._committed_at < _COMMITS_SECONDS
+
+    def piece_bytes(self, *, idle: bool = False) -> int:
+        """The most that background work may ask of the disk at once. After `idle` time, a commit
+        is as likely as anything."""
+        is_bulk = self._now() - self._bulk_at < _BULK_SECONDS
+        if is_bulk or not (self.expects_commits() or (idle and self.is_on)):
+            return self.most_bytes
+        return max(_LEAST_PIECE_BYTES, self._bytes_in(_PIECE_SECONDS) // MIB * MIB)
+
+    def _bytes_in(self, seconds: float) -> int:
+        return int(min(_UNLIMITED, seconds * self._bytes / max(self._seconds, 1e-9)))

@@ -1,0 +1,51 @@
+"""`repair` and `set` on an open volume."""
+
+import dataclasses
+from functools import partial
+from typing import Any
+
+from ftl.core.errors import VolumeError
+from ftl.core.runtime import Lane
+from ftl.volume.assembly import check_compression
+from ftl.volume.repairing import repair_volume
+from ftl.volume.snapshots import log_of
+from nbdseq.control.check import publish
+from nbdseq.control.job import Job, Operation
+from nbdseq.control.pace import Pace
+
+
+async def _repair(job: Job) -> dict[str, Any]:
+    volume, pace = job.volume, Pace(job, "check_progress")
+    troubles: list[str] = []
+
+    async def find(wanted: dict[int, set[int]]) -> dict[tuple[int, int], bytes]:
+        try:
+            return await volume.engine.runtime.run(Lane.GROW, partial(lambda wanted: dict[tuple[int, int], bytes](), wanted))
+        except (VolumeError, OSError) as error:
+            troubles.append(str(error))
+            return {}
+
+    try:
+        outcome = await job.unless_interrupted(repair_volume(volume, pace.step, find))
+    finally:
+        job.figures.pop("check_progress", None)
+    publish(job, outcome.left)
+    return dataclasses.asdict(outcome) | {"backup_failure": troubles[0] if troubles else None}
+
+
+async def _set(job: Job, compression: str | None = None, parity: bool | None = None) -> None:
+    volume = job.volume
+    layout, engine = volume.manifest.geometry.layout, log_of(volume.engine)
+    check_compression(layout, compression)
+    if parity and not engine:
+        raise VolumeError(f"only the log layout has parity, not {layout}")
+    if parity and volume.is_remote:
+        raise VolumeError("a bucket keeps copies of its own, so it takes no parity")
+    if engine and parity is not None:
+        await engine.set_parity(parity)
+    if engine and compression:
+        await engine.set_compression(compression)
+
+
+REPAIR = Operation("repair", _repair, queue="check")
+SET = Operation("set", _set, settles=True)
