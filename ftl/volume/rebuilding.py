@@ -108,7 +108,7 @@ class _Recovery:
         #: Whether an audit has found fault with the volume's own records.
         self._is_faulty = False
         #: Whether it has itself recorded blocks as damaged.
-        self._has_dropped = False
+        self._has_dropped = self._looks_closely = False
 
     def run(self) -> Outcome:
         superblock, request = self._superblocks.current, self._request
@@ -126,9 +126,11 @@ class _Recovery:
             storage = dataclasses.replace(storage, staging=bytearray(len(storage.staging)))
             engine, state = self._engine(storage), None
         known = state["layout"] if state else {}
-        rebuilt = engine.rebuild(
-            superblock, known, tolerant=request.give_up, progress=request.progress
-        )
+        rebuilt = self._rebuild(engine, known)
+        if not rebuilt.exact and superblock.has_had_parity:
+            self._looks_closely = True
+            _empty(storage.store)
+            rebuilt = self._rebuild(engine := self._engine(storage), known)
         damaged = not rebuilt.exact
         if salvaged := damaged or rebuilt.partial:
             engine = self._with_old_map(storage, self._old if state else None)
@@ -209,6 +211,8 @@ class _Recovery:
     def _engine(self, storage: Storage, other: Superblocks | None = None) -> TranslatingEngine:
         options = OpenOptions(read_only=is_worn_out(storage.device))
         engine = translating_engine(other or self._superblocks, storage, InlineRuntime(), options)
+        if self._looks_closely and (log := log_of(engine)):
+            log.look_closely()
         return self._engines.enter_context(closing(engine))
 
     def _with_old_map(self, storage: Storage, old: Store | None) -> TranslatingEngine:
@@ -221,6 +225,12 @@ class _Recovery:
             return engine
         _empty(storage.store)
         return self._engine(storage)
+
+    def _rebuild(self, engine: TranslatingEngine, known: lineage.State) -> Rebuilt:
+        superblock, request = self._superblocks.current, self._request
+        return engine.rebuild(
+            superblock, known, tolerant=request.give_up, progress=request.progress
+        )
 
     def _salvage(self, engine: TranslatingEngine) -> Rebuilt:
         superblock, request = self._superblocks.current, self._request

@@ -20,7 +20,9 @@ async def _repair(job: Job) -> dict[str, Any]:
 
     async def find(wanted: dict[int, set[int]]) -> dict[tuple[int, int], bytes]:
         try:
-            return await volume.engine.runtime.run(Lane.GROW, partial(lambda wanted: dict[tuple[int, int], bytes](), wanted))
+            return await volume.engine.runtime.run(
+                Lane.GROW, partial(lambda wanted: dict[tuple[int, int], bytes](), wanted)
+            )
         except (VolumeError, OSError) as error:
             troubles.append(str(error))
             return {}

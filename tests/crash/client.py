@@ -8,8 +8,10 @@ import errno
 import numpy as np
 
 from ftl.core.runtime import Lane
+from ftl.format.parity import WIDTH
 from ftl.format.summary import Summary
 from ftl.volume.growing import geometry_for
+from tests.crash import inside
 from tests.crash.media import GLITCHES, SECTOR
 from tests.crash.oracle import BrokenPromiseError
 from tests.crash.snapshots import Promise
@@ -293,10 +295,51 @@ class Client:
         step = self.random.choice([0, SECTOR, 3 * BLOCK, 20 * BLOCK, 70 * BLOCK])
 
         def larger(now):
-            return geometry_for(now, min(now.size_bytes + step, machine.kind.grows_to))
+            return geometry_for(
+                now, min(now.size_bytes + step, machine.kind.grows_to), growth.has_parity
+            )
 
         work = growth.grow(larger) if step else growth.add_segments(1)
         self._track(machine.runtime.spawn(work), lambda _: None)
+
+    def rot(self):
+        """Spoil a run in a segment that has all its parity, and no other damage. Then read."""
+        machine, random = self.machine, self.random
+        self.flush()
+        self.drain()
+        machine.idle(2)
+        disk, size = machine.disks["data"], machine.geometry.segment_blocks
+        spared = {address // size for address in machine.rotten()}
+        if disk.is_synced and (segments := sorted(inside.covered(machine.engine) - spared)):
+            start = random.choice(segments) * size
+            first = start + random.choice([0, size - WIDTH, random.randrange(size - WIDTH)])
+            run = range(first, first + random.choice([1, 4, WIDTH]))
+            wrong = {at: random.choice([random.randbytes(BLOCK), bytes(BLOCK)]) for at in run}
+            disk.blocks |= wrong
+            machine.rot = machine.rot | wrong
+            for _ in range(3):
+                self.read()
+
+    def repair(self):
+        machine = self.machine
+
+        async def step(done, total):
+            await machine.runtime.pause()
+
+        async def find(wanted):
+            raise BrokenPromiseError(f"parity was not enough for {wanted}")
+
+        def finish(repaired=None):
+            machine.is_repairing = False
+
+        if not machine.is_repairing:
+            machine.is_repairing = True
+            self._track(machine.runtime.spawn(machine.engine.repair(step, find)), finish, finish)
+
+    def switch_parity(self):
+        self.drain()
+        work = self.machine.engine.set_parity(self.random.random() < 0.6)
+        self._track(self.machine.runtime.spawn(work), lambda _: None)
 
     def snapshot(self):
         count = len(self.machine.promises.certain())

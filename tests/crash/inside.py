@@ -59,6 +59,15 @@ def has_deltas(engine):
     return bool(last and last.forms is not None and (last.forms & DELTA).any())
 
 
+def covered(engine):
+    """The segments with live blocks whose every append has its parity on the device."""
+    log = log_of(engine).log
+    segments = np.flatnonzero(log.table.has_parity & (log.table.live > 0)).tolist()
+    heads = {head.segment: head for head in log.space.heads.all()}
+    ended = (at for at in segments if at not in heads or not heads[at].lacks_trailer)
+    return {at for at in ended if at and not log.is_writing}
+
+
 def unrecorded_hole(engine):
     """A block that is a hole, though the hole map on the device does not say so."""
     if not (engine := log_of(engine)):

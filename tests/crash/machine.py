@@ -43,6 +43,8 @@ class Machine:
         self.must_rebuild = False
         staged_blocks = self.geometry.blocks if kind.as_shipped else min(self.geometry.blocks, 1024)
         self.staging = StagingFile(bytearray(staging_bytes(staged_blocks)))
+        #: By address, what has been put in the place of good blocks.
+        self.rot = {}
         #: The cuts and restarts so far.
         self.history = ()
         #: Called with the name of each site that the storage passes.
@@ -64,6 +66,9 @@ class Machine:
         """As far as the volume has grown."""
         end = self.size_bytes
         return [(start, min(size, end - start)) for start, size in self._windows if start < end]
+
+    def rotten(self):
+        return {at for at, wrong in self.rot.items() if self.disks["data"].blocks.get(at) is wrong}
 
     def after(self, cut, seed, staging=None):
         """Another machine, with what this cut would leave. This one is not disturbed."""
@@ -111,7 +116,7 @@ class Machine:
 
     def open(self, read_only=False, **chosen):
         """With any placement and victim rule, unless the kind names them."""
-        self.engine, self.is_defragmenting = None, False
+        self.engine, self.is_defragmenting, self.is_repairing = None, False, False
         if self.must_rebuild and (warnings := self.rebuild()):
             raise BrokenPromiseError(f"the rebuild warns: {warnings}")
         options = {
@@ -218,6 +223,7 @@ class Machine:
             raise BrokenPromiseError(failure)
         if self.kind.checksums:
             findings = inside.audit(self.engine)
+            findings.mendable = sorted(set(findings.mendable) - self.rotten())
             if findings != Findings():
                 raise BrokenPromiseError(f"the audit finds {findings}")
 

@@ -48,6 +48,10 @@ class Disk(MemoryDevice):
         if self.glitch:
             self._garble(offset // BLOCK, buffers)
 
+    @property
+    def is_synced(self):
+        return not self._unsynced
+
     def _garble(self, first, buffers):
         how, share = self.glitch
         views = [view for buffer in buffers for view in block_views(buffer)]

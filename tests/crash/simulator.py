@@ -224,6 +224,8 @@ def _features(machine):
         "with snapshots": machine.promises.by_name,
         "after cleaning": machine.engine and machine.engine.counters.cleaned_segments,
         "after a delta": machine.engine and inside.has_deltas(machine.engine),
+        "with rot": machine.rotten(),
+        "after healing": machine.engine and machine.engine.counters.healed_blocks,
         "after growth": machine.size_bytes > machine.geometry.size_bytes,
         "after damage": any(event.startswith("damage") for event in machine.history),
     }
@@ -237,4 +239,5 @@ def _activities(machine):
     doing = inside.activities(machine.engine)
     doing += ["a rollback"] * bool(machine.promises.rolling_back)
     doing += ["defrag"] * machine.is_defragmenting
+    doing += ["repair"] * machine.is_repairing
     return [f"during {activity}" for activity in doing]

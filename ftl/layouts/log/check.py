@@ -53,7 +53,7 @@ class LogCheck:
             ids, fault = await self._list(segment)
             if fault:
                 # A glitch passes, and so does the renumbering of hole maps as the volume grows.
-                ids, fault = await self._list(segment)
+                ids, fault = await self._list(segment, closely=True)
             if fault:
                 check.faults.append(fault)
                 unlisted.append(segment)
@@ -107,7 +107,7 @@ class LogCheck:
             faults.append("the snapshots' maps disagree with their totals")
         return faults, counted
 
-    async def _list(self, segment: int) -> tuple[Numbers, str | None]:
+    async def _list(self, segment: int, *, closely: bool = False) -> tuple[Numbers, str | None]:
         """The live blocks that the segment's summaries name, and what is wrong with those."""
         table, length, self._found = self._table, 1 << self._table.shift, []
         queued, has_parity = self._log.sequence, self._scanner.source.has_parity()
@@ -120,7 +120,7 @@ class LogCheck:
         is_open, first = table.state[segment] == State.OPEN, segment * length
         # Later appends may not have their parity yet.
         last = queued if has_parity and is_written else 0
-        job = partial(self._chain, segment, last)
+        job = partial(self._chain, segment, last, closely)
         chain, self._found = await self._fetcher.inspect(first, first + length, job)
         ids = self.live_ids(chain)
         if (end := sum(summary.length for summary in chain)) < ends.get(segment, length):
@@ -131,13 +131,15 @@ class LogCheck:
             return ids, f"the map disagrees with the summaries of segment {segment}"
         return ids, None
 
-    def _chain(self, segment: int, last: int, source: Source) -> tuple[list[Summary], list[Fault]]:
+    def _chain(
+        self, segment: int, last: int, closely: bool, source: Source
+    ) -> tuple[list[Summary], list[Fault]]:
         """On a worker. From the medium: the page cache may have a good copy of a bad block."""
         size_bytes = BLOCK_BYTES << self._table.shift
         source.evict(segment * size_bytes, size_bytes)
         if not (self._at_rest and source.is_remote(segment * size_bytes, size_bytes)):
             source.prefetch(segment * size_bytes, min(size_bytes, _PREFETCHED_BYTES))
-        chain = self._scanner.tolerant(source).quiet().chain(segment)
+        chain = self._scanner.tolerant(source).quiet().chain(segment, closely=closely)
         written = [summary for summary in chain if summary.sequence <= last]
         return chain, faults_in(self._scanner.source, written)
 

@@ -211,6 +211,10 @@ class LogEngine(TranslatingEngine):
         self.log.table.bad = set(known.get("table", {}).get("bad", ()))
         return self._recovery.rebuild(superblock, sequence, tolerant=tolerant, progress=progress)
 
+    def look_closely(self) -> None:
+        """A rebuild or a salvage then holds every segment against its parity."""
+        self._recovery.looks_closely = True
+
     def salvage(self, superblock: Superblock, *, tolerant: bool, progress: Progress) -> Rebuilt:
         self._casebook.restore(self.log.restored)
         return self._recovery.salvage(superblock, tolerant=tolerant, progress=progress)

@@ -64,8 +64,17 @@ class NearCopies:
 class Volume:
     """A harness, and what it should hold."""
 
-    def __init__(self, settings, codec="zstd", seed=0, rig=Harness, erase_bytes=BLOCK, **options):
-        device = MemoryDevice(settings.geometry().device_bytes)
+    def __init__(
+        self,
+        settings,
+        codec="zstd",
+        seed=0,
+        rig=Harness,
+        erase_bytes=BLOCK,
+        device=MemoryDevice,
+        **options,
+    ):
+        device = device(settings.geometry().device_bytes)
         device.erase_block_bytes = erase_bytes
         self.harness = rig(settings, seed, device, compression=codec, **options)
         # With the same seed, noise would begin with the volume's id.

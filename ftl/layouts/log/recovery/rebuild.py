@@ -70,6 +70,8 @@ class Rebuild:
     _scanner: Scanner
     _redo: Redo
     _superblock: Superblock
+    #: Whether every chain is held against its parity, which reads all of the device.
+    _closely: bool
 
     def __post_init__(self) -> None:
         self._epoch_start = self._superblock.epoch << EPOCH_SHIFT
@@ -189,7 +191,7 @@ class Rebuild:
         for segment in range(1, count + 1):
             # Most of a new device is blank, and not worth a search for parity yet.
             if self._scanner.summary_at(segment << self._table.shift):
-                keep(segment, self._scanner.chain(segment))
+                keep(segment, self._scanner.chain(segment, closely=self._closely))
             progress(segment, 2 * count)
         self.hidden = bool(self._scanner.unreadable)
 

@@ -38,6 +38,7 @@ class Recovery:
     def __post_init__(self) -> None:
         self._map, self._table = self._log.lagging_map, self._log.table
         self._torn: list[int] = []
+        self.looks_closely = False
         self._unfinished: list[tuple[Summary, int]] = []
 
     def roll_forward(self, *, clean: bool, writable: bool) -> int:
@@ -78,7 +79,8 @@ class Recovery:
         self, superblock: Superblock, known_sequence: int, *, tolerant: bool, progress: Progress
     ) -> Rebuilt:
         scanner = self._scanner.tolerant() if tolerant else self._scanner
-        rebuild = Rebuild(self._map, self._table, scanner, redo := self._begin(scanner), superblock)
+        redo = self._begin(scanner)
+        rebuild = Rebuild(self._map, self._table, scanner, redo, superblock, self.looks_closely)
         # An epoch that the superblock lacks has no appends here.
         vouched = (0, known_sequence, self._staging.synced_sequence)
         goal = max(number for number in vouched if number >> EPOCH_SHIFT <= superblock.epoch)
@@ -90,7 +92,8 @@ class Recovery:
 
     def salvage(self, superblock: Superblock, *, tolerant: bool, progress: Progress) -> Rebuilt:
         scanner = self._scanner.tolerant() if tolerant else self._scanner
-        rebuild = Rebuild(self._map, self._table, scanner, redo := self._begin(scanner), superblock)
+        redo = self._begin(scanner)
+        rebuild = Rebuild(self._map, self._table, scanner, redo, superblock, self.looks_closely)
         after, synced = self._log.restored["sequence"], self._staging.synced_sequence
         self._follow_growth()
         exact = rebuild.salvage(self._copies, after, synced, progress)

@@ -61,7 +61,7 @@ class Redo:
         segment, position = divmod(summary.address, self._scanner.geometry.segment_blocks)
         if segment in self.torn:
             return False
-        if not synced and len(summary.blocks) and not self._scanner.is_whole(summary):
+        if not synced and not self._scanner.is_whole(summary):
             self.torn[segment] = summary.address
             return False
         self.clock = max(self.clock, summary.clock)

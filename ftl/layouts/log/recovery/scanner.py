@@ -87,11 +87,18 @@ class Scanner:
         return self._decode(memoryview(copy) if copy else self.read(address, 1)[0], address)
 
     def chain(
-        self, segment: int, position: int = 0, generation: int | None = None, after: int = 0
+        self,
+        segment: int,
+        position: int = 0,
+        generation: int | None = None,
+        after: int = 0,
+        *,
+        closely: bool = False,
     ) -> list[Summary]:
-        """Through any damage that parity can mend. One that ends early costs a read of the rest."""
+        """Through any damage that parity can mend. That costs a read of the rest of the segment if
+        the chain ends early, or to look `closely`: an earlier filling may show through whole."""
         found = self.plain_chain(segment, position, generation, after)
-        if (mending := self.mending()) and not self._is_complete(found):
+        if (mending := self.mending()) and (closely or not self._is_complete(found)):
             mended = mending.plain_chain(segment, position, generation, after)
             return max(
                 found, mended, key=lambda each: (each[-1].sequence, len(each)) if each else ()
@@ -167,6 +174,8 @@ class Scanner:
         self, addresses: Numbers, words: Numbers, checksums: Entries
     ) -> tuple[list[memoryview], list[int]]:
         """The blocks, and the indices of those that are bad though they were not written so."""
+        if not len(addresses):
+            return [], []
         order = addresses.argsort(kind="stable")
         entries = np.zeros((len(order), WORDS), np.uint32)
         columns = np.column_stack([addresses, checksums, words])
@@ -199,7 +208,7 @@ class Scanner:
         if sum(each.length for each in earlier) < position:
             return summary.durable + 1 >= summary.sequence
         synced = [each for each in earlier if each.sequence <= summary.durable]
-        return not all(self.verified(*each.locate(), each.checksums) for each in synced)
+        return any(self._fetch(*each.locate(), each.checksums)[1] for each in synced)
 
     def _decode(self, view: memoryview, address: int) -> Summary | None:
         summary = Summary.decode(bytes(view), self.volume_id, address)
