@@ -196,7 +196,7 @@ def _as_nobody(program, *arguments, **environment):
 
 
 @contextmanager
-def _postgres(directory):
+def postgres(directory):
     """Yields a function that runs a client."""
     cluster = ("--pgdata", directory / "cluster", "--timeout", 600)
     with TemporaryDirectory() as sockets:
@@ -214,13 +214,13 @@ def _build_pgbench(directory):
     (cluster := directory / "cluster").mkdir()
     os.chown(cluster, _NOBODY, _NOBODY)
     _as_nobody("initdb", "--no-sync", "--auth=trust", "--username=bench", "--locale=C", cluster)
-    with _postgres(directory) as client:
+    with postgres(directory) as client:
         client("pgbench", "--initialize", "--quiet", "--scale", 5)
 
 
 def _pgbench(directory):
     commits = ("--transactions", _PGBENCH_RATE * WRITEBACK_SECONDS)
-    with _postgres(directory) as client:
+    with postgres(directory) as client:
         for step in count():
             # A little ahead, since its pauses are random and it has to start.
             rate = ("--rate", _PGBENCH_RATE * 1.1) if step else ()
@@ -260,6 +260,11 @@ WORKLOADS = {
         realistic=False,
     ),
 }
+
+
+def small_table():
+    """The trickle's commits, on a table that is quick to build."""
+    return _random_updates("Trickle", rows=100_000, **_TRICKLE)
 
 
 def play(workload, files, point, warm_up, steps_counted, writes_back):

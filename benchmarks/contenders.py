@@ -1,12 +1,16 @@
 """The servers under comparison, with default settings, and what the kernel says they use."""
 
+import atexit
 import os
+import shutil
 import signal
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
-from tempfile import TemporaryDirectory
+from tempfile import TemporaryDirectory, mkdtemp
 from typing import NamedTuple
 
+from tests.released.releases import LATEST, install
 from tests.rigs.client import Client
 from tests.rigs.commands import run
 from tests.rigs.disks import sparse_file
@@ -16,9 +20,29 @@ from tests.rigs.server import Server, create
 OURS = "nbdseq"
 PEERS = ("nbdkit file", "qemu-nbd")
 CEILING = "nbdkit null"
+#: The last release, from the checkout's history, and today's code without parity.
+RELEASE, NO_PARITY = LATEST[:7], "no parity"
+VOLUMES = (OURS, RELEASE, NO_PARITY)
+
+
+@cache
+def _release():
+    directory = Path(mkdtemp(prefix="nbdseq-"))
+    atexit.register(shutil.rmtree, directory)
+    return install(LATEST, directory)
+
+
+def _start_release(path, size_bytes, *options):
+    _release().nbdseq("create", path, "--size", size_bytes, *options)
+    return _release().server(path)
+
 
 _STARTERS = {
     OURS: lambda path, size_bytes, *options: Server(create(path, size_bytes, *options)),
+    RELEASE: _start_release,
+    NO_PARITY: lambda path, size_bytes, *more: Server(
+        create(path, size_bytes, "--parity=off", *more)
+    ),
     "nbdkit file": lambda path, size_bytes: nbdkit("file", sparse_file(path, size_bytes)),
     "qemu-nbd": lambda path, size_bytes: qemu_nbd(sparse_file(path, size_bytes)),
     CEILING: lambda _, size_bytes: nbdkit("null", size_bytes),
@@ -76,7 +100,7 @@ def fresh(name, parent, size_bytes, *options):
 
 def revived(contender, size_bytes, stack):
     """nbdkit can abort when fio leaves abruptly. A peer's state is its file, so start it again."""
-    if contender.name == OURS or contender.server.process.poll() is None:
+    if contender.name in VOLUMES or contender.server.process.poll() is None:
         return contender
     starting = _STARTERS[contender.name](contender.directory / "disk", size_bytes)
     return contender._replace(server=stack.enter_context(starting))

@@ -1,4 +1,4 @@
-"""What `benchmarks.speed` measures, and the ratio to the faster peer that each row aims for."""
+"""What `benchmarks.speed` measures, and the ratio to the last release that each row aims for."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,7 +10,6 @@ from benchmarks.fio import LARGE_READS, LARGE_WRITES, RANDOM_WRITES, UNIFORM
 @dataclass(frozen=True)
 class Row:
     title: str
-    target: float | None
     job: tuple[str, ...]
     state: Callable = states.empty
     slow_disk: bool = False
@@ -21,6 +20,7 @@ class Row:
     one_pass: bool = False
     #: Before each turn, every block of the log is written again in random order.
     scatters: bool = False
+    target: float = 0.95
 
 
 _WRITES = (*RANDOM_WRITES, UNIFORM, "--end_fsync=1")
@@ -29,32 +29,30 @@ _LARGE_WRITES = (*LARGE_WRITES, "--end_fsync=1")
 _READS = ("--rw=randread", "--bs=4k", "--iodepth=32", UNIFORM)
 
 ROWS = {
-    "write": Row("4 KiB random writes, depth 32", 2.5, _WRITES),
-    "write-full": Row("the same, full and cleaning", 2.0, _WRITES, states.overwritten),
-    "write-flush": Row("the same, fresh, flush every 32", 2.0, (*_WRITES, "--fsync=32")),
+    "write": Row("4 KiB random writes, depth 32", _WRITES),
+    "write-full": Row("the same, full and cleaning", _WRITES, states.overwritten),
+    "write-flush": Row("the same, fresh, flush every 32", (*_WRITES, "--fsync=32"), target=1.4),
     "write-sync": Row(
-        "4 KiB write and flush, depth 1", 1.0, (*_WRITES, "--iodepth=1", "--fsync=1")
+        "4 KiB write and flush, depth 1", (*_WRITES, "--iodepth=1", "--fsync=1"), target=1.5
     ),
-    "read": Row("4 KiB random reads, warm", 1.0, _READS, states.filled, warm_cache=True),
+    "read": Row("4 KiB random reads, warm", _READS, states.filled, warm_cache=True),
     "large-write": Row(
         "1 MiB writes, one pass over data",
-        0.9,
         _LARGE_WRITES,
         states.filled,
         warm_cache=True,
         one_pass=True,
     ),
-    "large-read": Row("1 MiB reads, warm", 1.0, LARGE_READS, states.filled, warm_cache=True),
+    "large-read": Row("1 MiB reads, warm", LARGE_READS, states.filled, warm_cache=True),
     "large-read-scattered": Row(
-        "the same, of random writes", 0.8, LARGE_READS, states.scattered, warm_cache=True
+        "the same, of random writes", LARGE_READS, states.scattered, warm_cache=True
     ),
-    "slow-write": Row("slow disk: random writes, flush every 256", 15, _FLUSHED, slow_disk=True),
+    "slow-write": Row("slow disk: random writes, flush every 256", _FLUSHED, slow_disk=True),
     "slow-full": Row(
-        "slow disk: the same, full and cleaning", 5, _FLUSHED, states.overwritten, slow_disk=True
+        "slow disk: the same, full and cleaning", _FLUSHED, states.overwritten, slow_disk=True
     ),
     "slow-large-full": Row(
         "slow disk: 1 MiB sequential writes, full",
-        0.8,
         _LARGE_WRITES,
         states.filled,
         slow_disk=True,
@@ -62,7 +60,6 @@ ROWS = {
     ),
     "slow-large-aged": Row(
         "slow disk: the same, over what was written at random",
-        None,
         _LARGE_WRITES,
         states.filled,
         slow_disk=True,
@@ -71,7 +68,6 @@ ROWS = {
     ),
     "slow-cold-read": Row(
         "slow disk: cold reads in order of random writes",
-        None,
         LARGE_READS,
         states.scattered,
         slow_disk=True,
@@ -79,7 +75,6 @@ ROWS = {
     ),
     "slow-cold-read-defrag": Row(
         "slow disk: the same, after defrag",
-        0.85,
         LARGE_READS,
         states.defragmented,
         slow_disk=True,

@@ -2,7 +2,8 @@
 
 Method
 - All run with default settings on a Unix socket, with all their files on one file system.
-  nbdkit null stores nothing, and shows the most that the client can drive.
+  nbdkit null stores nothing, and shows the most that the client can drive. The last release, and
+  today's code without parity, take turns too.
 - In each round every contender takes a turn, in rotating order. A row's figure is the median,
   over the rounds, of nbdseq's rate divided by that round's faster peer.
 - Every write row ends with a flush that counts. A peer's turn ends early once it has written the
@@ -34,8 +35,7 @@ What limits nbdseq
 - Warm reads of what was written at random: the kernel looks up each block by itself, and each is
   verified. Mapping the data instead would turn a failed read into a killed server.
 - Sequential writes over random ones: they free a little of every segment, so the cleaner moves
-  almost a byte for each one written. Small segments avoid that. On a slow disk they also pause
-  while a commit syncs what the page cache took in.
+  almost a byte for each one written. Small segments avoid that.
 - Cold reads in order: neighbouring blocks lie all over the log, and reads are merged through the
   gaps. A larger volume merges less, down to one disk operation for each block.
 """
@@ -48,8 +48,11 @@ from statistics import median
 from benchmarks import fio, report, states
 from benchmarks.contenders import (
     CEILING,
+    NO_PARITY,
     OURS,
     PEERS,
+    RELEASE,
+    VOLUMES,
     amplification,
     cpu_seconds,
     fresh,
@@ -66,13 +69,15 @@ _RAMP_SECONDS = 2
 _FIO_START_SECONDS = 0.5
 _WAKE_SECONDS = 0.2
 _STEADY_WITHIN = 0.2
+_RIVALS = {"peers": (*PEERS, CEILING), "release": (RELEASE,), "no-parity": (NO_PARITY,)}
+_PARITY_TARGET = 0.95
 
 
 def watch(contender, delay_seconds, seconds):
     """The cores that a server uses, and its cleaning amplification, over a stretch of time."""
 
     def sample():
-        counters = written_and_moved(contender.server) if contender.name == OURS else None
+        counters = written_and_moved(contender.server) if contender.name in VOLUMES else None
         return time.monotonic(), cpu_seconds(contender.server), counters
 
     time.sleep(delay_seconds)
@@ -86,12 +91,12 @@ def measure(row, contender, seconds):
     job = [*row.job]
     if not row.one_pass:
         job.append(f"--runtime={seconds}")
-        if row.warm_cache or (row.state is states.overwritten and contender.name == OURS):
+        if row.warm_cache or (row.state is states.overwritten and contender.name in VOLUMES):
             job.append("--time_based")
     cleaning = None
     pid = contender.server.process.pid
     fetched_before = process_figure(pid, "io", "read_bytes")
-    if row.state is states.overwritten and contender.name == OURS:
+    if row.state is states.overwritten and contender.name in VOLUMES:
         # fio leaves the ramp out of its figures, so CPU and counters are read from inside the rest.
         with ThreadPoolExecutor(1) as pool:
             delay_seconds = _RAMP_SECONDS + _FIO_START_SECONDS
@@ -116,7 +121,8 @@ def measure(row, contender, seconds):
 
 
 def run_row(row, directory, options):
-    names = (OURS, *PEERS) if row.slow_disk else (OURS, *PEERS, CEILING)
+    names = (OURS, *(name for rivals in options.against for name in _RIVALS[rivals]))
+    names = tuple(name for name in names if name != CEILING or not row.slow_disk)
     size_bytes, seconds, throttled = options.size, options.seconds, nullcontext
     with ExitStack() as stack:
         if row.slow_disk:
@@ -134,11 +140,11 @@ def run_row(row, directory, options):
         def take_turn(name):
             if prepared:
                 prepared[name].resume()
-                time.sleep(_WAKE_SECONDS if name != OURS else 0)
+                time.sleep(_WAKE_SECONDS if name not in VOLUMES else 0)
                 prepared[name] = revived(prepared[name], size_bytes, stack)
             source = nullcontext(prepared[name]) if prepared else fresh(name, directory, size_bytes)
             with source as contender:
-                if row.scatters and name == OURS:
+                if row.scatters and name in VOLUMES:
                     states.scattered(contender, size_bytes)
                     contender.settle()
                 if row.cold_cache:
@@ -161,12 +167,13 @@ def run_row(row, directory, options):
 
 
 def summarize(row, names, rounds, settled):
-    def ratios(name):
-        return [
-            turns[name]["requests_per_second"]
-            / max(turns[peer]["requests_per_second"] for peer in PEERS)
-            for turns in rounds
+    def ratios(name, rivals):
+        if not {name, *rivals} <= set(names):
+            return []
+        rates = [
+            {key: turn["requests_per_second"] for key, turn in each.items()} for each in rounds
         ]
+        return [each[name] / max(each[rival] for rival in rivals) for each in rates]
 
     def typical(name):
         turns = [turns[name] for turns in rounds]
@@ -179,31 +186,29 @@ def summarize(row, names, rounds, settled):
 
     return {
         "title": row.title,
-        "target": row.target,
-        "ratio": median(ratios(OURS)),
-        "ratios": ratios(OURS),
-        "ceiling_ratio": median(ratios(CEILING)) if CEILING in names else None,
+        "targets": {"peers": 1, "release": row.target, "no-parity": _PARITY_TARGET},
+        "ratios": {
+            "peers": ratios(OURS, PEERS),
+            "release": ratios(OURS, [RELEASE]),
+            "no-parity": ratios(OURS, [NO_PARITY]),
+            CEILING: ratios(CEILING, PEERS),
+        },
         "settled_amplification": settled,
         "contenders": {name: typical(name) for name in names},
         "rounds": rounds,
     }
 
 
-def print_ratios(results):
-    report.print_table(
-        ("Work", "To the faster peer", "Range", "Target", CEILING),
-        [
-            (
-                result["title"],
-                f"{result['ratio']:.2f}x",
-                f"{min(result['ratios']):.2f} to {max(result['ratios']):.2f}",
-                f"{target:g}x {report.verdict(result['ratio'] >= target)}" if target else "",
-                f"{result['ceiling_ratio']:.2f}x" if result["ceiling_ratio"] else "",
-            )
-            for result in results.values()
-            for target in [result["target"]]
-        ],
-    )
+def print_ratios(results, against):
+    titles = {"peers": "the faster peer", "release": RELEASE, "no-parity": NO_PARITY}
+    for rivals in against:
+        lines = []
+        for result in results.values():
+            ratios, target = result["ratios"][rivals], result["targets"][rivals]
+            spread = f"{min(ratios):.2f} to {max(ratios):.2f}"
+            verdict = f"{target:g}x {report.verdict(median(ratios) >= target)}"
+            lines.append((result["title"], f"{median(ratios):.2f}x", spread, verdict))
+        report.print_table(("Work", f"To {titles[rivals]}", "Range", "Target"), lines)
 
 
 def print_details(results):
@@ -262,17 +267,22 @@ def plot(results, options):
         }
 
     panels = {
-        "rate over the faster peer's": {OURS: column("ratio"), CEILING: column("ceiling_ratio")},
+        "rate over the faster peer's": {
+            name: [median(ratios[key] or [0]) for ratios in column("ratios")]
+            for name, key in ((OURS, "peers"), (CEILING, CEILING))
+        },
         "p99 latency, ms": per_server("p99_seconds", 1e3),
         "server CPU per request, µs": per_server("cpu_seconds_per_request", 1e6),
     }
-    return report.plot("speed", options, column("title"), panels, column("target"))
+    return report.plot("speed", options, column("title"), panels)
 
 
 def main():
     parser = report.option_parser(__doc__)
     parser.add_argument("--rows", nargs="+", choices=ROWS, default=list(ROWS), metavar="ROW",
                         help=f"any of {', '.join(ROWS)} (default all)")  # fmt: skip
+    parser.add_argument("--against", nargs="+", choices=_RIVALS, default=list(_RIVALS),
+                        help="the rivals that take turns (default all)")  # fmt: skip
     parser.add_argument("--rounds", type=report.count, default=3, help="default 3")
     parser.add_argument("--seconds", type=report.count, default=2, help="of a turn (default 2)")
     parser.add_argument("--size", type=report.size, default="2G", help="of a volume (default 2G)")
@@ -285,10 +295,11 @@ def main():
             saved = report.save_json("speed", options, results)
     if results:
         print_details(results)
-        print_ratios(results)
+        print_ratios(results, options.against)
         print_cleaning(results)
         print_cold_reads(results)
-        print(f"\nWrote {saved} and {plot(results, options)}")
+        plotted = f" and {plot(results, options)}" if "peers" in options.against else ""
+        print(f"\nWrote {saved}{plotted}")
 
 
 if __name__ == "__main__":

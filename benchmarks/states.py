@@ -4,7 +4,7 @@ Each returns the cleaning amplification that nbdseq settled at, where that appli
 """
 
 from benchmarks import fio
-from benchmarks.contenders import CEILING, OURS, amplification, written_and_moved
+from benchmarks.contenders import CEILING, VOLUMES, amplification, written_and_moved
 from tests.rigs.server import nbdseq
 
 _SETTLED_WITHIN = 0.05
@@ -30,7 +30,7 @@ def scattered(contender, size_bytes):
 def defragmented(contender, size_bytes):
     """The same, and then put in order while it is served. That is not timed."""
     scattered(contender, size_bytes)
-    if contender.name == OURS:
+    if contender.name in VOLUMES:
         contender.settle()
         nbdseq("defrag", contender.server.volume, timeout=3600)
 
@@ -42,7 +42,7 @@ def overwritten(contender, size_bytes):
     # times slower. So drop them, and let 4 KiB writes bring every block back in.
     contender.evict()
     scattered(contender, size_bytes)
-    if contender.name != OURS:
+    if contender.name not in VOLUMES:
         return None
     previous = 0
     for _ in range(_MOST_HALF_PASSES):

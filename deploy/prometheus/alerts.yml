@@ -27,6 +27,24 @@ groups:
         annotations:
           summary: The storage has damaged blocks. nbdseq check lists them.
 
+      - alert: NbdseqDamageHealed
+        expr: nbdseq_healed_blocks_total + nbdseq_restored_blocks_total > 0
+        labels: {severity: warning}
+        annotations:
+          summary: Damage has been healed. It is the first sign of a dying card.
+
+      - alert: NbdseqSegmentsRetired
+        expr: nbdseq_retired_segments > 0
+        labels: {severity: critical}
+        annotations:
+          summary: Parts of the storage keep going bad, and are no longer used. Replace it.
+
+      - alert: NbdseqBlocksLost
+        expr: nbdseq_lost_blocks_total > 0
+        labels: {severity: critical}
+        annotations:
+          summary: Neither parity nor a backup had some blocks. nbdseq repair lists them.
+
       - alert: NbdseqCheckFoundDamage
         expr: nbdseq_last_check_damaged_bytes + nbdseq_last_check_faults > 0
         labels: {severity: critical}

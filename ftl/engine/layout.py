@@ -30,8 +30,9 @@ class Layout(ABC):
         """How many of the clients' blocks wait for more to come, though they could be sealed."""
         return 0
 
-    def hurry(self) -> None:  # noqa: B027
-        """Seal some of those."""
+    def hurry(self) -> bool:
+        """Seal some of those. True if a worker has them, and progress tells when it is done."""
+        return False
 
     @abstractmethod
     def room_to_zero(self, credits: int) -> int:

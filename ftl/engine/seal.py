@@ -80,10 +80,9 @@ class Sealer:
         # Small writes that nobody flushes may wait in their streams, to be grouped and absorbed.
         waiting = layout.waiting_blocks() + len(staging.unsorted) if is_long or has_commits else 0
         ahead_bytes = pace.most_bytes - waiting * BLOCK_BYTES
-        if ahead_bytes <= 0 and not queue.backlog_bytes:
-            layout.hurry()
+        is_busy = ahead_bytes <= 0 and not queue.backlog_bytes and layout.hurry()
         ahead = max(LONG_BLOCKS, (ahead_bytes - queue.backlog_bytes) // BLOCK_BYTES)
-        ahead = 0 if queue.is_behind(ahead_bytes) else ahead
+        ahead = 0 if is_busy or queue.is_behind(ahead_bytes) else ahead
         if not has_commits:
             return min(layout.room_blocks(), slots, ahead)
         kept = 0 if queue.is_empty else PASSING_BLOCKS

@@ -80,7 +80,9 @@ class TranslatingEngine(Engine, Recoverable):
         self._queue = queue = WriteQueue(device, runtime, health, counters, pace)
         self.commits = Commits(self.block_map, runtime, health)
         source = self._source(device)
-        self._fetcher = fetcher = Fetcher(source, self.checksums, queue, runtime)
+        self._fetcher = fetcher = Fetcher(
+            self._with_mending(source), self.checksums, queue, runtime
+        )
         self._reader = Reader(source, fetcher, queue, self.block_map, staging, runtime, counters)
         self._recovery_seconds = 0.0
         self._running = False
@@ -117,6 +119,10 @@ class TranslatingEngine(Engine, Recoverable):
     def _source(self, device: Device) -> Source:
         """Where a block is read at its address in the map."""
         return device
+
+    def _with_mending(self, source: Source) -> Source:
+        """The same for the reads that may wait, which may also undo damage."""
+        return source
 
     def _before_epoch(self, epoch: int) -> None:
         """Called with no write queued, before the commit that records the epoch."""

@@ -40,7 +40,7 @@ _LEAST_SHRUNK_BYTES = 200
 #: zstd seldom leaves less than this of what LZ4 has made.
 _BEST_SHRINKING = 0.65
 #: Bases this close together are read with one request.
-GAP_BLOCKS = 32
+GAP_BLOCKS = 48
 _KEPT_BLOCKS = 1024
 
 

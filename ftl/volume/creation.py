@@ -6,6 +6,7 @@ otherwise pass for a whole disk wherever it is recovered.
 """
 
 import dataclasses
+import logging
 import os
 from contextlib import ExitStack, closing, suppress
 from pathlib import Path
@@ -28,6 +29,8 @@ from ftl.volume.places import within
 from ftl.volume.reserving import reserve_for_map
 from ftl.volume.targets import create_device, open_device
 from wal.lmdb_store import LmdbStore
+
+log = logging.getLogger(__name__)
 
 
 def create_volume(
@@ -52,7 +55,7 @@ def create_volume(
     else:
         refuse_for_local_data(key_file)
         directory.admit(data_path := directory.data_path(data))
-        settings = settings.on_host(medium_of(data_path).erase_block_bytes)
+        settings = _suited_to(data_path, settings)
         geometry = settings.geometry()
         if directory.is_metadata(data_path):
             raise VolumeError(f"the volume needs {data_path} itself; give --data another name")
@@ -114,6 +117,18 @@ def create_volume(
             directory.write_manifest(manifest)
         on_failure.pop_all()
     return manifest
+
+
+def _suited_to(path: Path, settings: CreateOptions) -> CreateOptions:
+    reported_bytes = medium_of(path).erase_block_bytes
+    suited = settings.on_host(reported_bytes)
+    if settings.parity is None and suited.parity and path.is_block_device():
+        with suppress(OSError), path.open("rb") as device:
+            if device.seek(0, os.SEEK_END) < suited.geometry().device_bytes:
+                # A size that was chosen to fit this device must go on fitting it.
+                log.warning("%r has no room for parity, so the volume gets none", str(path))
+                return dataclasses.replace(settings, parity=False).on_host(reported_bytes)
+    return suited
 
 
 def finish_import(volume: OpenVolume) -> None:

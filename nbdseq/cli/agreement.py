@@ -9,10 +9,12 @@ from typing import Any
 from ftl.core.errors import VolumeError
 from ftl.core.units import format_size, is_shown_as
 from ftl.format.geometry import Geometry, is_flash
+from ftl.layouts.log.budget import spare_of
 from ftl.volume.create_options import CreateOptions
 from ftl.volume.directory import VolumeDirectory
 from ftl.volume.opening import IF_MOVED, OpenVolume
 from nbdseq.cli import shape
+from nbdseq.monitor import resting
 
 log = logging.getLogger(__name__)
 
@@ -37,9 +39,8 @@ def check_manifest(arguments: argparse.Namespace, directory: VolumeDirectory) ->
             shown = format_size(actual) if field.endswith("_bytes") else actual
             raise _at_odds(directory, f"{option} {shown}", option)
     if "spare" in given and not _spare_agrees(geometry, given):
-        raise _at_odds(
-            directory, f"{geometry.spare:.1%} spare, not {given['spare']:.1%}", "--spare"
-        )
+        spare = resting.read_facts(directory)["spare"]
+        raise _at_odds(directory, f"{spare:.1%} spare, not {given['spare']:.1%}", "--spare")
 
 
 def note_size(arguments: argparse.Namespace, geometry: Geometry) -> None:
@@ -75,7 +76,7 @@ def check_flash(arguments: argparse.Namespace, volume: OpenVolume) -> None:
 
 def _spare_agrees(geometry: Geometry, given: dict[str, Any]) -> bool:
     """Either the share that `info` shows, or one that rounds to the same segments."""
-    if f"{given['spare']:.1%}" == f"{geometry.spare:.1%}":
+    if f"{given['spare']:.1%}" in {f"{spare_of(geometry, each):.1%}" for each in (False, True)}:
         return True
     geometry = geometry.as_created()
     fixed = {field: getattr(geometry, field) for field in ("segment_bytes", "layout", "device")}

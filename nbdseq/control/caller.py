@@ -12,6 +12,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -47,7 +48,7 @@ def perform(
 ) -> Any:
     """Returns the operation's result, and raises its error, wherever it has run."""
     if server := find_server(path):
-        return ask_server(server, operation, arguments, progress)
+        return ask_server(server, operation, arguments, progress, path)
     runtime = InlineRuntime()
     options = OpenOptions(read_only=not operation.writes, idle_cleaning=False)
     volume = OpenVolume(path, runtime, options, S3Settings(key_file=key_file))
@@ -71,9 +72,13 @@ def find_server(path: Path) -> socket.socket | None:
 
 
 def ask_server(
-    server: socket.socket, operation: Operation, arguments: dict[str, Any], progress: Progress
+    server: socket.socket,
+    operation: Operation,
+    arguments: dict[str, Any],
+    progress: Progress,
+    path: Path = Path(),
 ) -> Any:
-    """Closes the connection."""
+    """Closes the connection. The volume's `path` is for an operation that asks questions."""
 
     def interrupt() -> None:
         with suppress(OSError):
@@ -88,6 +93,10 @@ def ask_server(
                 raise messages.decode_error(message)
             if "progress" in message:
                 progress(*message["progress"])
+            if "question" in message:
+                with suppress(ConnectionError):
+                    for answer in chain(operation.answer(path, message["question"]), [None]):
+                        server.sendall(json.dumps(answer).encode() + b"\n")
         raise InterruptedJobError("the server ended before it answered")
 
 
@@ -107,6 +116,12 @@ def _run_here(
     progress: Progress,
 ) -> Any:
     job = Job(volume, None, progress)
+
+    def answer(question: Any) -> None:
+        for each in chain(operation.answer(volume.directory.path, question), [None]):
+            job.hear(each)
+
+    job.put_question = answer
     with _interruptible(lambda: job.interrupt("interrupted")):
         try:
             outcome = operation.start(job, arguments)

@@ -32,6 +32,7 @@ class _Call:
 
     def __init__(self, new_job: Callable[[Progress], Job], writer: asyncio.StreamWriter) -> None:
         self.job = new_job(self._note)
+        self.job.put_question = lambda question: _send(writer, messages.encode(question=question))
         self.started = False
         self._writer = writer
         self._progress: tuple[int, int] | None = None
@@ -148,8 +149,9 @@ class Desk:
         assert task
 
         async def watch_for_the_end() -> None:
-            with suppress(OSError):
-                await reader.read(1)
+            with suppress(OSError, ValueError):
+                while line := await reader.readline():
+                    call.job.hear(json.loads(line))
             self._interrupt(task, "interrupted")
 
         watcher = asyncio.create_task(watch_for_the_end())

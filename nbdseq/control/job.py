@@ -1,7 +1,8 @@
 """An operation is written once, as a coroutine of the engine's runtime, and given a `Job`."""
 
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable, Coroutine, Iterable
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, TypeVar
 
 from ftl.core.errors import VolumeError
@@ -34,6 +35,10 @@ class Job:
         self._runtime = volume.engine.runtime
         self._ticked = Signal(self._runtime)
         self._interruption: str | None = None
+        #: Set by whoever runs the job.
+        self.put_question: Callable[[Any], None] = lambda question: self.hear(None)
+        self._answers: list[Any] = []
+        self._is_answered = False
 
     async def step(self, done: int, total: int) -> None:
         """Report progress and let clients be served. Await it only where the work may end."""
@@ -62,6 +67,22 @@ class Job:
             await self._ticked.wait()
         return outcome.result()
 
+    async def ask(self, question: Any) -> list[Any]:
+        """Have the command find something out. It may reach what a server cannot, or must not wait
+        for. The question and each answer are plain JSON values."""
+        self._answers, self._is_answered = [], False
+        self.put_question(question)
+        while not self._is_answered:
+            self._end_if_interrupted()
+            await self._ticked.wait()
+        return self._answers
+
+    def hear(self, answer: Any) -> None:
+        """None follows the last."""
+        self._is_answered = answer is None
+        if answer is not None:
+            self._answers.append(answer)
+
     def tick(self) -> None:
         self._ticked.notify()
 
@@ -86,6 +107,8 @@ class Operation:
     queue: str = "changes"
     #: Whether its change is durable once it returns, so that no later failure takes it back.
     settles: bool = False
+    #: Runs in the command, given the volume's directory and what the work has asked.
+    answer: Callable[[Path, Any], Iterable[Any]] = lambda path, question: ()
 
     def start(self, job: Job, arguments: dict[str, Any]) -> Future[Any]:
         engine = job.volume.engine

@@ -2,7 +2,8 @@
 
 The command sends `REQUEST` and a line of JSON with `operation` and `arguments`. The server answers
 with `ACCEPTED` and lines of JSON: any number with `progress`, then one with `result` or `error`.
-When the command closes its sending side, the operation is interrupted.
+After one with `question`, the command sends a line for each answer, and then `null`. When it
+closes its sending side, the operation is interrupted.
 
 After a `snapshot_request` instead, the server speaks NBD, and exports that snapshot alone. After an
 `overlay_request` it does so too, but takes writes, which last only as long as the connection.

@@ -1,12 +1,14 @@
 """`repair` and `set` on an open volume."""
 
+import base64
 import dataclasses
-from functools import partial
+from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 from ftl.core.errors import VolumeError
-from ftl.core.runtime import Lane
 from ftl.volume.assembly import check_compression
+from ftl.volume.directory import VolumeDirectory
 from ftl.volume.repairing import repair_volume
 from ftl.volume.snapshots import log_of
 from nbdseq.control.check import publish
@@ -19,13 +21,13 @@ async def _repair(job: Job) -> dict[str, Any]:
     troubles: list[str] = []
 
     async def find(wanted: dict[int, set[int]]) -> dict[tuple[int, int], bytes]:
-        try:
-            return await volume.engine.runtime.run(
-                Lane.GROW, partial(lambda wanted: dict[tuple[int, int], bytes](), wanted)
-            )
-        except (VolumeError, OSError) as error:
-            troubles.append(str(error))
-            return {}
+        found = {}
+        for answer in await job.ask([[block, sorted(sums)] for block, sums in wanted.items()]):
+            if "failure" in answer:
+                troubles.append(answer["failure"])
+            else:
+                found[answer["block"], answer["checksum"]] = base64.b64decode(answer["data"])
+        return found
 
     try:
         outcome = await job.unless_interrupted(repair_volume(volume, pace.step, find))
@@ -33,6 +35,18 @@ async def _repair(job: Job) -> dict[str, Any]:
         job.figures.pop("check_progress", None)
     publish(job, outcome.left)
     return dataclasses.asdict(outcome) | {"backup_failure": troubles[0] if troubles else None}
+
+
+def _look_in_backup(path: Path, wanted: list[tuple[int, list[int]]]) -> Iterator[dict[str, Any]]:
+    from nbdseq.backup.reading import find_versions
+
+    try:
+        found = find_versions(VolumeDirectory(path), {block: {*sums} for block, sums in wanted})
+    except (VolumeError, OSError) as error:
+        yield {"failure": str(error)[:1000]}
+        return
+    for (block, checksum), data in found.items():
+        yield {"block": block, "checksum": checksum, "data": base64.b64encode(data).decode()}
 
 
 async def _set(job: Job, compression: str | None = None, parity: bool | None = None) -> None:
@@ -49,5 +63,5 @@ async def _set(job: Job, compression: str | None = None, parity: bool | None = N
         await engine.set_compression(compression)
 
 
-REPAIR = Operation("repair", _repair, queue="check")
+REPAIR = Operation("repair", _repair, queue="check", answer=_look_in_backup)
 SET = Operation("set", _set, settles=True)

@@ -12,6 +12,7 @@ from typing import Any
 
 from ftl.core.units import BLOCK_BYTES
 from ftl.format.codecs import OFF
+from ftl.layouts.log.budget import spare_of
 from ftl.volume.directory import Manifest, VolumeDirectory
 from ftl.volume.opening import OpenVolume
 from ftl.volume.snapshots import log_of
@@ -40,7 +41,7 @@ def describe(
         "device_bytes": geometry.device_bytes,
         "segment_bytes": geometry.segment_bytes,
         "segments": geometry.segments,
-        "spare": round(geometry.spare, 6),
+        "spare": round(spare_of(geometry, bool(figures.get("parity"))), 6),
         **{figure.key: figures.get(figure.key) for figure in (*USAGE, *TOTALS, *DERIVED)},
         "compression": figures.get("compression", OFF),
         "parity": bool(figures.get("parity")),

@@ -18,7 +18,14 @@ LOW_LIMITS = {
     "ftl.engine.stage.PIECES_AT_ONCE": 2,
     "ftl.layouts.log.budget.GIB": 0,
 }
-KEEP_LITTLE = {"ftl.layouts.log.core.discards._KEPT_BYTES": 1}
+#: Of free space, and of writes that wait for the disk.
+KEEP_LITTLE = {
+    "ftl.layouts.log.core.discards._KEPT_BYTES": 1,
+    "ftl.engine.pace._LEAST_BACKLOG_BYTES": 192 << 10,
+    "ftl.engine.pace._LEAST_PIECE_BYTES": 64 << 10,
+    "ftl.engine.pace._LEAST_MEASURED_BYTES": 1 << 40,
+    "ftl.layouts.log.compress._INLINE_BLOCKS": 8,
+}
 PROMPT_PARITY = {"ftl.layouts.log.healing.healer.STRIPE_SECONDS": 1}
 ALL_SCATTERED = {"ftl.layouts.log.scatter._USUAL_PIECES": -100}
 SMALL_CHUNKS = {

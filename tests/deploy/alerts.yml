@@ -38,6 +38,41 @@ tests:
 
   - interval: 1m
     input_series:
+      - series: nbdseq_healed_blocks_total
+        values: 0 0 1
+      - series: nbdseq_restored_blocks_total
+        values: 0 0 0
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="NbdseqDamageHealed", alertstate="firing"})
+        eval_time: 1m
+      - expr: count(ALERTS{alertname="NbdseqDamageHealed", alertstate="firing"})
+        eval_time: 2m
+        exp_samples: [{value: 1}]
+
+  - interval: 1m
+    input_series:
+      - series: nbdseq_retired_segments
+        values: 0 0 1
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="NbdseqSegmentsRetired", alertstate="firing"})
+        eval_time: 1m
+      - expr: count(ALERTS{alertname="NbdseqSegmentsRetired", alertstate="firing"})
+        eval_time: 2m
+        exp_samples: [{value: 1}]
+
+  - interval: 1m
+    input_series:
+      - series: nbdseq_lost_blocks_total
+        values: 0 0 1
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="NbdseqBlocksLost", alertstate="firing"})
+        eval_time: 1m
+      - expr: count(ALERTS{alertname="NbdseqBlocksLost", alertstate="firing"})
+        eval_time: 2m
+        exp_samples: [{value: 1}]
+
+  - interval: 1m
+    input_series:
       - series: nbdseq_quarantined_segments
         values: 0 0 1
     promql_expr_test:

@@ -261,5 +261,5 @@ def test_a_rebuild_that_meets_an_error_can_be_run_again(site):
             failed.append(True)
         assert fault.struck
         assert_recovers(machine, site)
-    # It can do without one copy of the superblock, and reads again where it searches for strays.
-    assert any(failed) if site == "read" else all(failed)
+    # It can do without one copy of the superblock, and tries every other read again.
+    assert not any(failed) if site == "read" else all(failed)

@@ -25,7 +25,7 @@ _SAMPLE_BYTES, _MOST_SAMPLES = 16, 128
 #: A block that straddles two pages may share bytes with two earlier copies of each.
 _MOST_BASES, _LEAST_VOTES = 4, 2
 #: Each further request in a cold read must save this much.
-_LEAST_SAVING_BYTES = 300
+_LEAST_SAVING_BYTES = 400
 #: A delta this short has nothing that its bases lack, and is no base itself.
 _LEAST_NEWS_BYTES = 200
 #: Deltas end once a segment's blocks would fill so many without them. This bounds the room and the

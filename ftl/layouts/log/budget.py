@@ -24,6 +24,16 @@ def capacity_of(segment_blocks: int, parity: bool) -> int:
     return segment_blocks - divide_up(segment_blocks, UNIT_BLOCKS) - trailers * TRAILER_BLOCKS
 
 
+def usable_bytes(geometry: Geometry, parity: bool) -> float:
+    """The data area, less the share that parity takes."""
+    blocks = geometry.segment_blocks
+    return geometry.data_bytes * capacity_of(blocks, parity) / capacity_of(blocks, parity=False)
+
+
+def spare_of(geometry: Geometry, parity: bool) -> float:
+    return 1 - geometry.size_bytes / usable_bytes(geometry, parity)
+
+
 class Budget:
     def __init__(self, geometry: Geometry, parity: bool = False) -> None:
         self.parity = parity

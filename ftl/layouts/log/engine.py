@@ -187,10 +187,10 @@ class LogEngine(TranslatingEngine):
     def _map_blocks(self, geometry: Geometry) -> int:
         return map_blocks(geometry)
 
-    def _source(self, device: Device) -> Source:
+    def _with_mending(self, source: Source) -> Source:
         superblocks = self._superblocks
         self._mendable = Mendable(
-            device,
+            self._device,
             self.volume_id,
             self.geometry.segment_blocks,
             lambda: superblocks.current.has_had_parity,

@@ -35,8 +35,10 @@ class LogLayout(Layout):
     def waiting_blocks(self) -> int:
         return self._sealer.client_blocks()
 
-    def hurry(self) -> None:
-        self._sealer.free_client_slots()
+    def hurry(self) -> bool:
+        if not self._compressor.is_busy:
+            self._sealer.free_client_slots()
+        return self._compressor.is_busy
 
     def room_to_zero(self, credits: int) -> int:
         return self._log.space.zero_ranges(credits, STEP_LEAVES)

@@ -17,7 +17,7 @@ from ftl.core.units import BLOCK_BYTES, divide_up
 from ftl.engine.commit import Commits
 from ftl.format.geometry import Geometry
 from ftl.format.parity import TRAILER_BLOCKS
-from ftl.layouts.log.budget import Budget, capacity_of
+from ftl.layouts.log.budget import Budget, spare_of, usable_bytes
 from ftl.layouts.log.copies import SummaryRing
 from ftl.layouts.log.heads import Heads
 from ftl.layouts.log.streams import Streams
@@ -151,12 +151,11 @@ class Space:
         """So that cleaning stays as cheap with snapshots as on a volume that is just full."""
         if not self._maps.stored_bytes or self._maps.deleted:
             return False
-        now, created, budget = self.geometry, self.geometry.as_created(), self.budget
-        usable = budget.capacity / capacity_of(budget.segment_blocks, parity=False)
-        now_bytes, created_bytes = usable * now.data_bytes, usable * created.data_bytes
+        now, created, parity = self.geometry, self.geometry.as_created(), self.budget.parity
+        now_bytes = usable_bytes(now, parity)
         spare_bytes = max(
-            created_bytes - created.size_bytes,
-            min(1 - created.size_bytes / created_bytes, _LEAST_SPARE) * now_bytes,
+            usable_bytes(created, parity) - created.size_bytes,
+            min(spare_of(created, parity), _LEAST_SPARE) * now_bytes,
         )
         return self._table.stored_bytes() > max(now.size_bytes, now_bytes - spare_bytes)
 
@@ -196,7 +195,7 @@ class Space:
 
     def usual_used(self) -> int:
         """What the average segment of a full volume has."""
-        return int(self._capacity * (1 - self.geometry.spare))
+        return int(self._capacity * (1 - spare_of(self.geometry, self.budget.parity)))
 
     def can_move(self, victim: int) -> bool:
         return bool(self._table.used(victim) + self._overhead <= self._cleaner_blocks())

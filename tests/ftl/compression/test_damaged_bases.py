@@ -86,7 +86,7 @@ def test_lasting_damage_to_a_base_is_found_and_costs_only_its_deltas():
 
 
 def test_a_segment_is_mended_though_its_deltas_need_many_segments():
-    volume, copies = Volume(SMALL, "delta"), NearCopies(1, 8)
+    volume, copies = Volume(SMALL, "delta"), NearCopies(1, 6)
     volume.flush_each([0], copies)
     for first in range(1, 97, 32):
         volume.flushed_bytes(first, copies(volume.random, 32))

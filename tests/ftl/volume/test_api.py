@@ -17,7 +17,6 @@ import pytest
 from ftl.core.errors import VolumeError
 from ftl.core.units import GIB, KIB, MIB
 from ftl.devices.file import FileDevice, refuse_missing_device
-from ftl.format.summary import Summary
 from ftl.volume.api import Volume
 from tests.rigs.commands import run
 
@@ -201,7 +200,7 @@ def test_an_interrupted_call_loses_nothing_that_had_returned(path, monkeypatch):
         volume.write(0, b"a" * MIB)
         volume.flush()
         # The map already points at the new place when the summary is made.
-        monkeypatch.setattr(Summary, "encode", interrupt)
+        monkeypatch.setattr("ftl.layouts.log.core.appender.encode_summary", interrupt)
         volume.write(0, b"b" * 64 * KIB)
         volume.flush()
     monkeypatch.undo()

@@ -68,8 +68,10 @@ def written_to_disk(point):
         (400 * MIB, None, 4 * MIB, 4 * MIB),
         (10 * GIB, 16 * MIB, 16 * MIB, 16 * MIB),
         (GIB, 16 * MIB, 8 * MIB, 8 * MIB),
-        (GIB, MIB // 2, MIB // 2, 2 * MIB),
-        (64 * MIB, None, None, MIB // 8),
+        (GIB, MIB // 2, MIB // 2, 4 * MIB),
+        (64 * MIB, None, None, MIB),
+        (4 * GIB, None, 4 * MIB, 8 * MIB),
+        (100 * GIB, None, 4 * MIB, 16 * MIB),
     ],
 )
 def test_segments_are_whole_erase_blocks_where_the_spare_allows(

@@ -109,7 +109,12 @@ def test_check_tells_sound_from_damaged_from_unknown(tmp_path):
         volume.write(8192, b"markmark" + os.urandom(4088))
         assert command("check", path).returncode == 2
     assert command("check", path).returncode == 0
-    (path / "data").write_bytes((path / "data").read_bytes().replace(b"markmark", b"markmArk", 1))
+    data = (path / "data").read_bytes()
+    (path / "data").write_bytes(data.replace(b"markmark", b"markmArk", 1))
+    done = command("check", path)
+    assert done.returncode == 1 and "nbdseq repair can mend 4 KiB" in done.stdout
+    # Its parity has a copy of it.
+    (path / "data").write_bytes(data.replace(b"markmark", b"markmArk"))
     done = command("check", path)
     assert done.returncode == 1
     assert "damaged: offset 8192, length 4096" in done.stdout

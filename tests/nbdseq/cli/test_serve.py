@@ -51,9 +51,9 @@ def compare(volume, options):
     ("options", "fact"),
     [
         ("--size 32M", "a size of 16 MiB"),
-        ("--spare 30%", "20.0% spare, not 30.0%"),
-        ("--spare 0%", "20.0% spare, not 0.0%"),
-        ("--segment-size 1M", "--segment-size 128 KiB"),
+        ("--spare 30%", r"2\d.\d% spare, not 30.0%"),
+        ("--spare 0%", r"2\d.\d% spare, not 0.0%"),
+        ("--segment-size 1M", "--segment-size 256 KiB"),
         ("--layout direct", "--layout log"),
         ("--device nand-page", "--device file"),
         ("--data elsewhere", "its data in its own directory"),
@@ -65,11 +65,15 @@ def test_options_at_odds_with_the_volume_are_named(volume, options, fact):
 
 
 def test_the_options_that_made_a_volume_agree_with_it(tmp_path):
-    options = "--size 17M --spare 33% --segment-size 256K --layout log --device file"
+    options = "--size 17M --spare 33% --segment-size 256K --layout log --device file --parity off"
     succeeds("create", tmp_path / "volume", *options.split())
     assert "33.3%" in succeeds("info", tmp_path / "volume")
     for agreeing in (options, "--spare 33%", "--spare 33.3%"):
         compare(tmp_path / "volume", agreeing)
+    succeeds("create", tmp_path / "other", "--size", "170M", "--spare", "33%")
+    shown = re.search(r"Spare +(\S+)", succeeds("info", tmp_path / "other"))[1]
+    for agreeing in ("33%", shown):
+        compare(tmp_path / "other", f"--spare {agreeing}")
 
 
 @pytest.mark.parametrize("size", ["2000M", "2001M", "2002M", "16385K"])

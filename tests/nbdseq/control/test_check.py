@@ -30,7 +30,7 @@ def fill(server):
 
 
 def test_damage_reaches_the_command_the_metrics_and_info(tmp_path):
-    with Server(path := tmp_path / "volume", "--size", "8M") as server:
+    with Server(path := tmp_path / "volume", "--size", "8M", "--parity", "off") as server:
         fill(server)
         assert "nbdseq_last_check_faults" not in server.metrics()
         with (path / "data").open("r+b") as file:

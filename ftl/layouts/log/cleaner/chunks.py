@@ -3,6 +3,7 @@
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
+from itertools import product
 
 from ftl.core.arrays import Numbers
 from ftl.core.buffers import BufferPool, ScatterList
@@ -52,10 +53,7 @@ class ChunkReader:
             if self._live_parts.is_wanted(chunk.victim):
                 await self._narrow(chunk)
         again = any(victim in self._quarantine for victim in victims)
-        piece = min(self._log.piece_bytes() // BLOCK_BYTES, len(slots))
-        await self._runtime.run(
-            Lane.CLEAN, partial(_read, self._device, chunks, piece, evict=again)
-        )
+        await self._read(self._device, chunks, evict=again)
         for chunk in chunks:
             count = len(chunk.blocks) if chunk.parts is None else sum(map(len, chunk.parts))
             self._counters.cleaner_read_bytes += count * BLOCK_BYTES
@@ -65,9 +63,20 @@ class ChunkReader:
         """Read it again with the help of parity, if there may be any."""
         if chunk.parts is not None or not (mended := self._device.mended()):
             return False
-        job = partial(_read, mended, [chunk], len(chunk.blocks), evict=False)
-        await self._runtime.run(Lane.CLEAN, job)
+        await self._read(mended, [chunk], evict=False)
         return True
+
+    async def _read(self, device: Source, chunks: list[Chunk], *, evict: bool) -> None:
+        """In several jobs, if a commit might otherwise wait for all of it."""
+        piece, size = self._log.piece_bytes() // BLOCK_BYTES, len(chunks[0].blocks)
+        if piece >= size or any(chunk.parts is not None for chunk in chunks):
+            piece = size
+        at_once = max(1, self._log.piece_bytes() // BLOCK_BYTES // size)
+        for first, start in product(range(0, len(chunks), at_once), range(0, size, piece)):
+            job = partial(
+                _read, device, chunks[first : first + at_once], start, start + piece, evict
+            )
+            await self._runtime.run(Lane.CLEAN, job)
 
     async def _narrow(self, chunk: Chunk) -> None:
         """Put copies in the place of its summaries, and leave only its live parts to be read."""
@@ -79,11 +88,11 @@ class ChunkReader:
                 chunk.blocks[address - chunk.address][:] = copy
 
 
-def _read(device: Source, chunks: list[Chunk], piece: int, *, evict: bool) -> None:
-    """On a worker, so many blocks at a time."""
+def _read(device: Source, chunks: list[Chunk], start: int, end: int, evict: bool) -> None:
+    """On a worker."""
     for chunk in chunks:
         offset = chunk.address * BLOCK_BYTES
-        if evict:
+        if evict and not start:
             device.evict(offset, len(chunk.blocks) * BLOCK_BYTES)
         elif chunk.parts is not None:
             with suppress(OSError):
@@ -91,11 +100,8 @@ def _read(device: Source, chunks: list[Chunk], piece: int, *, evict: bool) -> No
                     blocks = chunk.blocks[part.start : part.stop]
                     device.read(offset + part.start * BLOCK_BYTES, blocks)
                 continue
-        chunk.parts = None
-        chunk.unreadable = frozenset(
-            start + place
-            for start in range(0, len(chunk.blocks), piece)
-            for place in read_what_is_readable(
-                device, offset + start * BLOCK_BYTES, chunk.blocks.part(start, start + piece)
-            )
+        chunk.parts, blocks = None, chunk.blocks.part(start, end)
+        failed = read_what_is_readable(device, offset + start * BLOCK_BYTES, blocks)
+        chunk.unreadable = chunk.unreadable.difference(range(start, end)).union(
+            start + place for place in failed
         )

@@ -4,7 +4,6 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 
-from ftl.core.arrays import Numbers
 from ftl.core.buffers import block_views
 from ftl.core.units import BLOCK_BYTES, BLOCK_SHIFT
 from ftl.devices.base import Device, Source
@@ -25,20 +24,9 @@ class Mendable(Source):
         self.reports: deque[Stripe] = deque(maxlen=_MOST_REPORTS)
         #: The addresses of appends that a crash may have left incomplete, which is no damage.
         self.unfinished: list[range] = []
-        # Saves a call on the hot path.
-        self.try_read = device.try_read  # type: ignore[method-assign]
-
-    @property
-    def is_host_storage(self) -> bool:  # type: ignore[override]
-        return self.device.is_host_storage
 
     def read(self, offset: int, buffers: Sequence[bytearray | memoryview]) -> None:
         self.device.read(offset, buffers)
-
-    def try_read_each(
-        self, offsets: Numbers, lengths: Numbers, buffer: memoryview, starts: Numbers
-    ) -> bool:
-        return self.device.try_read_each(offsets, lengths, buffer, starts)
 
     def prefetch(self, offset: int, length: int) -> None:
         self.device.prefetch(offset, length)
