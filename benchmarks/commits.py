@@ -46,7 +46,7 @@ def commit(client, pool):
         offset = _RANDOM.randrange(client.size_bytes // BLOCK_BYTES) * BLOCK_BYTES
         start = _RANDOM.randrange(len(pool) // BLOCK_BYTES) * BLOCK_BYTES
         client.submit(WRITE, offset, BLOCK_BYTES, pool[start : start + BLOCK_BYTES])
-    if any([client.reply().error for _ in range(4)]):
+    if any(client.reply().error for _ in range(4)):
         raise OSError("the server refused a write")
     client.flush()
     return time.monotonic() - began

@@ -1,4 +1,4 @@
-"""On a full and aged volume, no commit waits long for the cleaner or for a copy. In modelled time."""
+"""On a full and aged volume, no commit waits long for the cleaner or a copy, in modelled time."""
 
 from functools import partial
 from random import Random
@@ -72,6 +72,8 @@ class Aged:
 @pytest.mark.parametrize("bytes_per_second, slack", [(100e6, 1), (20e6, 5)])
 def test_a_commit_alone(bytes_per_second, slack):
     volume = Aged(bytes_per_second)
+    # For a second after bulk writes, more of them are expected.
+    volume.runtime.wait(volume.sleep(1.5))
     before = volume.engine.counters.cleaned_segments
     [trickle], [steady] = volume.run(volume.commits(20, 2)), volume.run(volume.commits(6, 0))
     assert volume.engine.counters.cleaned_segments > before + 5
