@@ -157,6 +157,10 @@ class Runtime(ABC):
     def run(self, lane: Lane, job: Callable[[], T]) -> Future[T]:
         """Run a job that may wait."""
 
+    def run_brief(self, job: Callable[[], T]) -> Future[T]:
+        """Run a job of the write lane that is likely to wait less than a worker takes to wake."""
+        return self.run(Lane.WRITE, job)
+
     @abstractmethod
     def poll(self) -> None:
         """Do the work that is ready."""
@@ -221,6 +225,11 @@ class ThreadRuntime(Runtime):
         self._threads: dict[Lane, list[threading.Thread]] = {lane: [] for lane in Lane}
         self._awake = False
         self._closed = False
+        self._last_write: Future[Any] | None = None
+        #: If this is set, brief jobs run on the engine's own thread, which lets go of the lock
+        #: meanwhile. Whoever has set it can then look at the engine, should a job stall.
+        self.standstill: threading.Lock | None = None
+        self.brief_count = 0
 
     def fileno(self) -> int:
         return self._wakeup
@@ -236,7 +245,30 @@ class ThreadRuntime(Runtime):
             self._start(lane)
         outcome: Future[T] = Future(self)
         self._queues[lane].put((job, outcome))
+        if lane is Lane.WRITE:
+            self._last_write = outcome
         return outcome
+
+    def run_brief(self, job: Callable[[], T]) -> Future[T]:
+        if not self.standstill:
+            return self.run(Lane.WRITE, job)
+        outcome: Future[T] = Future(self)
+        # Not at once: the caller is in the middle of a change, and has replies to send.
+        self.soon(partial(self._run_here, job, outcome))
+        return outcome
+
+    def _run_here(self, job: Callable[[], T], outcome: Future[T]) -> None:
+        if not self.standstill or (self._last_write and not self._last_write.done):
+            self._last_write = outcome
+            self._queues[Lane.WRITE].put((job, outcome))
+            return
+        self.brief_count += 1
+        self.standstill.release()
+        try:
+            report = attempt(job, outcome)
+        finally:
+            self.standstill.acquire()
+        report()
 
     def pause(self) -> Future[None]:
         outcome: Future[None] = Future(self)

@@ -41,6 +41,7 @@ class _Watched:
         self.descriptor = os.open(path, os.O_PATH)
         self._link = b"/proc/self/fd/%d" % self.descriptor
         self._buffer = ctypes.create_string_buffer(_PATH_MAX)
+        self._view = memoryview(self._buffer)
         self._first_name = self._name()
 
     def fate(self) -> str | None:
@@ -56,4 +57,4 @@ class _Watched:
     def _name(self) -> bytes:
         """Empty without /proc."""
         length = _readlink(self._link, self._buffer, _PATH_MAX)
-        return self._buffer.raw[: max(0, length)]
+        return self._view[:length].tobytes() if length > 0 else b""

@@ -17,6 +17,8 @@ _PIECE_SECONDS, _LEAST_PIECE_BYTES = 0.01, MIB
 _FIRST_BYTES, _FIRST_SECONDS = MIB, 0.05
 #: Shorter writes tell more of its latency than of its rate.
 _LEAST_MEASURED_BYTES = MIB // 2
+#: After so many syncs of little that each took less, the next is expected to be as brief.
+_BRIEF_SYNCS, _BRIEF_SECONDS, BRIEF_BYTES = 8, 0.002, MIB // 4
 _FADING = 0.75
 #: For how long after a small flush another is expected, and likewise for bulk writes.
 _COMMITS_SECONDS, _BULK_SECONDS = 60, 1
@@ -28,11 +30,15 @@ class Pace:
         self._now, self.is_on = now, is_on
         self._bytes, self._seconds = float(_FIRST_BYTES), _FIRST_SECONDS
         self._committed_at = self._bulk_at = -math.inf
+        self._brief_count, self.syncs_briefly = 0, False
         #: The most that bulk writes may have on their way to the disk.
         self.most_bytes = _LEAST_BACKLOG_BYTES if is_on else _UNLIMITED
 
     def measure(self, size_bytes: int, seconds: float) -> None:
-        if self.is_on and size_bytes >= _LEAST_MEASURED_BYTES:
+        if self.is_on and size_bytes <= BRIEF_BYTES:
+            self._brief_count = self._brief_count + 1 if seconds < _BRIEF_SECONDS else 0
+            self.syncs_briefly = self._brief_count >= _BRIEF_SYNCS
+        elif self.is_on and size_bytes >= _LEAST_MEASURED_BYTES:
             self._bytes = self._bytes * _FADING + size_bytes
             self._seconds = self._seconds * _FADING + seconds
             self.most_bytes = max(_LEAST_BACKLOG_BYTES, self._bytes_in(_BACKLOG_SECONDS))

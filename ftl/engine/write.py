@@ -21,7 +21,7 @@ from ftl.core.units import BLOCK_BYTES, MIB
 from ftl.devices.base import Buffer, Device
 from ftl.engine.base import Counters
 from ftl.engine.health import RETRY_SECONDS, Health, is_full
-from ftl.engine.pace import Pace
+from ftl.engine.pace import BRIEF_BYTES, Pace
 
 _PART = "the data device"
 #: After so much without a sync, or less on a slow disk, the device is told to write it back.
@@ -117,7 +117,7 @@ class WriteQueue:
         self._sync_wanted = False
         #: In bytes: all that was added, written, and known to have left the page cache.
         self._added_bytes = self._written_bytes = self._left_bytes = 0
-        self._is_writing_back = False
+        self._is_writing_back, self._syncs_aside = False, 0
         self._has_cache = device.is_host_storage
         self._flushes: deque[tuple[int, Future[None]]] = deque()
         #: Requests are counted as they are added, written and synced. What an earlier run left in
@@ -227,9 +227,14 @@ class WriteQueue:
             return
         self._busy = True
         requests, sync, self._sync_wanted = list(self.requests), self._sync_wanted, False
-        job = self._runtime.run(Lane.WRITE, partial(self._write, requests, sync))
-        # Beside a write-back, the time that this takes says nothing.
-        began_at = None if self._is_writing_back else self._runtime.now()
+        work = partial(self._write, requests, sync)
+        # Beside another wait for the disk, the time that this takes says nothing.
+        began_at = None if self._is_writing_back or self._syncs_aside else self._runtime.now()
+        is_small = sync and self._added_bytes - self._left_bytes <= BRIEF_BYTES
+        if is_small and self.pace.syncs_briefly and began_at is not None:
+            job = self._runtime.run_brief(work)
+        else:
+            job = self._runtime.run(Lane.WRITE, work)
         job.when_done(partial(self._finish, len(requests), sync, began_at))
 
     def retry(self) -> None:
@@ -262,7 +267,11 @@ class WriteQueue:
         await self.drain()
         if self.synced < goal:
             covered, covered_bytes = self.written, self._written_bytes
-            await self._runtime.run(Lane.COMMIT, self._guard.sync)
+            self._syncs_aside += 1
+            try:
+                await self._runtime.run(Lane.COMMIT, self._guard.sync)
+            finally:
+                self._syncs_aside -= 1
             self._left_bytes = max(self._left_bytes, covered_bytes)
             self._count_syncs()
             self._note_synced(covered)

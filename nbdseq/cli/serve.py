@@ -44,6 +44,7 @@ from nbdseq.monitor import channel
 from nbdseq.monitor.facts import Observer
 from nbdseq.monitor.http import HttpServer, Response
 from nbdseq.monitor.site import Site
+from nbdseq.monitor.stand_in import StandIn
 from nbdseq.server import Limits, Server
 
 log = logging.getLogger(__name__)
@@ -187,6 +188,7 @@ async def _serve(
             reporter.look_for_keeper()
             return site.respond(path)
 
+        stand_in = StandIn(runtime, site.respond)
         public = endpoints.metrics and endpoints.metrics.socket
         for listening_socket, http in (
             (private, HttpServer(respond_to_owner, places.http, desk.take, rests=False)),
@@ -195,6 +197,8 @@ async def _serve(
             if listening_socket:
                 await http.start(listening_socket)
                 running.push_async_callback(http.stop)
+                stand_in.add(listening_socket, http)
+        running.enter_context(stand_in.on_duty())
         # The collector need never look at what start-up made.
         gc.freeze()
         advise = not (reporter.started_by_keeper or endpoints.activated)

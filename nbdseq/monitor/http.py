@@ -80,6 +80,11 @@ class HttpServer:
             self._admit, sock=listener.dup(), limit=_MAX_HEAD_BYTES
         )
 
+    async def adopt(self, connected: socket.socket) -> None:
+        """Serve a connection that another has accepted."""
+        with suppress(OSError):
+            self._admit(*await asyncio.open_connection(sock=connected, limit=_MAX_HEAD_BYTES))
+
     async def stop(self) -> None:
         if self._acceptor:
             self._acceptor.close()
@@ -120,24 +125,26 @@ class HttpServer:
             if writer.is_closing():
                 return
             began = time.thread_time()
-            writer.write(self._reply(head))
+            writer.write(reply_to(head, self._respond))
             rest_seconds = (time.thread_time() - began) * self._rest_ratio
             self._rest_until = time.monotonic() + rest_seconds
 
-    def _reply(self, head: bytes) -> bytes:
-        match head.partition(b"\r\n")[0].decode("latin-1").split():
-            case ["GET" | "HEAD" as method, target, "HTTP/1.0" | "HTTP/1.1"]:
-                response = self._guarded(target.partition("?")[0])
-                return response.head() + (response.body if method == "GET" else b"")
-            case [_, _, "HTTP/1.0" | "HTTP/1.1"]:
-                response = Response.refusal(HTTPStatus.METHOD_NOT_ALLOWED)
-            case _:
-                response = Response.refusal(HTTPStatus.BAD_REQUEST)
-        return response.head() + response.body
 
-    def _guarded(self, path: str) -> Response:
-        try:
-            return self._respond(path)
-        except Exception:
-            log.exception("could not answer for %r", path)
-            return Response.refusal(HTTPStatus.INTERNAL_SERVER_ERROR)
+def reply_to(head: bytes, respond: Callable[[str], Response]) -> bytes:
+    match head.partition(b"\r\n")[0].decode("latin-1").split():
+        case ["GET" | "HEAD" as method, target, "HTTP/1.0" | "HTTP/1.1"]:
+            response = _guarded(target.partition("?")[0], respond)
+            return response.head() + (response.body if method == "GET" else b"")
+        case [_, _, "HTTP/1.0" | "HTTP/1.1"]:
+            response = Response.refusal(HTTPStatus.METHOD_NOT_ALLOWED)
+        case _:
+            response = Response.refusal(HTTPStatus.BAD_REQUEST)
+    return response.head() + response.body
+
+
+def _guarded(path: str, respond: Callable[[str], Response]) -> Response:
+    try:
+        return respond(path)
+    except Exception:
+        log.exception("could not answer for %r", path)
+        return Response.refusal(HTTPStatus.INTERNAL_SERVER_ERROR)

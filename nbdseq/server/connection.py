@@ -169,7 +169,10 @@ class Connection(asyncio.BufferedProtocol):
         # The client can use these while we look for more to do.
         if self._commands.replies:
             self._send()
-        self._advance()
+        inbox = self._inbox
+        is_waiting = self._reading and inbox.start == inbox.end and not self.stalled_since
+        if not is_waiting or self._commands.in_flight or self.closing:
+            self._advance()
 
     def _schedule_turn(self, delay_seconds: float = 0) -> None:
         if self._next_turn is None:
@@ -262,8 +265,8 @@ class Connection(asyncio.BufferedProtocol):
         recorder = commands.recorder
         read_reply = self._terms.read_reply
         # The protocol cannot tell a client of growth, but its owner can.
-        self._terms.size_bytes = engine.size_bytes
-        writable_bytes = 0 if self._terms.read_only else engine.size_bytes
+        self._terms.size_bytes = size_bytes = engine.size_bytes
+        writable_bytes = 0 if self._terms.read_only else size_bytes
         reads = read_bytes = writes = written_bytes = other_bytes = 0
         expected_bytes = 0
         need = _TURN

@@ -2,6 +2,7 @@
 
 import errno
 import shutil
+from concurrent.futures import ThreadPoolExecutor, wait
 
 import pytest
 
@@ -105,3 +106,28 @@ def test_full_host_disk_refuses_writes_until_there_is_room(tmp_path, file_system
             ledger.verify(client)
         server.stop()
         nbdseq("check", server.volume)
+
+
+@pytest.mark.parametrize("flushes_before", [0, 200], ids=["on a worker", "on the loop's thread"])
+def test_stalled_disk_freezes_neither_metrics_nor_info(tmp_path, flushes_before):
+    need_root()
+    need_programs("losetup", "mkfs.ext4", "fsfreeze")
+    with small_disk(tmp_path, 4 * SIZE_BYTES) as disk:
+        volume = create(tmp_path / "volume", SIZE_BYTES, "--data", disk / "data")
+        with Server(volume) as server, server.connect() as client, ThreadPoolExecutor() as pool:
+            for number in range(flushes_before):
+                client.write(0, bytes([number]) * 4096)
+                client.flush()
+            client.write(0, b"last" * 1024)
+            run("fsfreeze", "--freeze", disk)
+            try:
+                flush = pool.submit(client.flush)
+                assert not wait([flush], 0.3).done
+                assert server.metrics()["nbdseq_size_bytes"] == SIZE_BYTES
+                assert "size" in nbdseq("info", volume, "--json", timeout=30).stdout
+                assert not flush.done()
+            finally:
+                run("fsfreeze", "--unfreeze", disk)
+            flush.result()
+            assert client.read(0, 4096) == b"last" * 1024
+            server.stop()

@@ -28,6 +28,8 @@ from ftl.map.leaf import CHECKSUM
 log = logging.getLogger(__name__)
 
 _INLINE_BLOCKS = 48
+#: From this many blocks on, NumPy guesses faster than a loop does.
+_GUESSED_TOGETHER = 12
 _BLOCKS_PER_JOB, _SEARCHED_PER_JOB = 512, 64
 #: A few frames among raw blocks slow down sealing, cleaning and reading all of them. So a batch
 #: that would shrink by less than this stays as it is.
@@ -59,7 +61,6 @@ class Compressor:
     def __post_init__(self) -> None:
         self._staging = self._waiting.staging
         self._volume_id = self._staging.checksums.volume_id
-        self._has_time = self._search.has_time
         self._in_vain = self._thorough = False
 
     @contextmanager
@@ -101,13 +102,14 @@ class Compressor:
                 finish = partial(self._finish, part, streams, waiting.arrival.take(part))
                 self._runtime.run(Lane.COMPRESS, job).when_done(finish)
 
-    def compress_now(self, blocks: list[memoryview], checksums: Sequence[int]) -> Packed | None:
+    def compress_now(self, slots: Sequence[int], checksums: Sequence[int]) -> Packed | None:
         """For a small flush. None if its blocks stay as they are."""
         if not self.codec:
             return None
-        tried, searches = list(compress(count(), map(looks_compressible, blocks))), self._has_time()
+        tried, searches = self._likely(slots), self._search.has_time()
         if not (tried or searches):
             return None
+        blocks = list(map(self._staging.views.__getitem__, slots))
         forms, frames = self._pack_some(self.codec, blocks, tried)
         for index in tried if _ZEROES_CHECKSUM in checksums else ():
             if checksums[index] == _ZEROES_CHECKSUM and bytes(blocks[index]) == _ZEROES:
@@ -129,6 +131,13 @@ class Compressor:
                 return NO_NUMBERS
             self._in_vain = False
         return likely if probes is slots else slots[look_compressible(payloads, slots)]
+
+    def _likely(self, slots: Sequence[int]) -> list[int]:
+        """The indices of those that look compressible."""
+        if len(slots) < _GUESSED_TOGETHER:
+            views = map(self._staging.views.__getitem__, slots)
+            return list(compress(count(), map(looks_compressible, views)))
+        return look_compressible(self._staging.payloads, np.array(slots)).nonzero()[0].tolist()
 
     def _pays(self, codec: Codec, likely: Numbers, share: float) -> bool:
         """Whether to compress a batch of which this share looks as compressible as these."""

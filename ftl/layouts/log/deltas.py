@@ -69,7 +69,7 @@ class DeltaSearch:
     def __post_init__(self) -> None:
         self._bases = Bases(0, self._segment_bytes, self._volume_id)
         self._saved_seconds, self._saved_at = _MOST_SECONDS, self._runtime.now()
-        self._needed_seconds = 0.0
+        self._needed_seconds, self._charge = 0.0, 1
         #: What the latest searches have saved beyond being fruitful.
         self._gain_bytes = 0
         #: Blocks that clients have written since the last flush.
@@ -97,8 +97,8 @@ class DeltaSearch:
         self._gain_bytes += gain_bytes - _FRUITFUL_BYTES * len(sketches)
         self._gain_bytes = max(-_MOST_GAIN_BYTES, min(self._gain_bytes, _MOST_GAIN_BYTES))
         is_fruitful = self._gain_bytes >= 0 and self.unflushed_count <= _BULK_BLOCKS
-        charge = (_WAITED_CHARGE if waited else 1) if is_fruitful else _FRUITLESS_CHARGE
-        self._saved_seconds -= searched.cost_seconds * charge
+        self._charge = (_WAITED_CHARGE if waited else 1) if is_fruitful else _FRUITLESS_CHARGE
+        self._saved_seconds -= searched.cost_seconds * self._charge
         return sketches
 
     def remember(
@@ -111,6 +111,7 @@ class DeltaSearch:
     ) -> int:
         """These have been appended to the segment that takes the flushes. Returns how many bytes
         their deltas have saved."""
+        began = self._runtime.cpu_seconds()
         if generation != self._bases.generation:
             self._bases.forget()
             self._bases = Bases(generation, self._segment_bytes, self._volume_id)
@@ -119,6 +120,7 @@ class DeltaSearch:
             if sketch:
                 self._bases.add(address, word, block, sketch)
                 gain_bytes += _gain_bytes(sketch) if word & DELTA else 0
+        self._saved_seconds -= (self._runtime.cpu_seconds() - began) * self._charge
         return gain_bytes
 
 

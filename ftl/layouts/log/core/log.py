@@ -56,8 +56,8 @@ _SMALL_FLUSH_OVERHEAD_BLOCKS = 3
 #: After this many flushes in a row, of at most so many blocks, the device is told to expect more.
 _STREAK, _STREAK_BLOCKS = 16, 8
 
-#: Compresses the blocks of a small flush, given their checksums. None if they stay as they are.
-Packer = Callable[[list[memoryview], Sequence[int]], Packed | None]
+#: Compresses the slots of a small flush, given their checksums. None if they stay as they are.
+Packer = Callable[[Sequence[int], Sequence[int]], Packed | None]
 
 
 class Log(Committed):
@@ -209,7 +209,7 @@ class Log(Committed):
             lists = array("I", blocks).tobytes(), array("I", checksums).tobytes()
             payloads = list(map(staging.checksums.escape, views))
             ends = partial(mapper.defer, staged), partial(mapper.written, count)
-            self._append(Batch({stream: count}, *lists, payloads, pack(views, checksums), *ends))
+            self._append(Batch({stream: count}, *lists, payloads, pack(slots, checksums), *ends))
             if self._streak >= _STREAK:
                 self._appender.prepare_unit(self.space.budget.unit_blocks)
         elif self._holes.due or not (self._streams.all_sealed() and self.space.map_has_room(0)):
