@@ -24,6 +24,7 @@ _EVERYTHING = [name for name, kind in KINDS.items() if kind.damage]
 _SLOW = [name for name in _SLOW if name not in _EVERYTHING]
 _USUAL = [name for name in KINDS if name not in (*_SLOW, *_EVERYTHING, "shipped-400M")]
 _QUICK = ("log-least", "log-on-host-compressed", "snapshots", "deltas", "shipped", "log-cached")
+_QUICK += ("parity",)
 
 
 @pytest.mark.parametrize("name", quick_only(_USUAL, *_QUICK, "direct", "partition", "nameless"))
@@ -39,6 +40,7 @@ def test_promises_hold(name):
     assert bool(tally["during defrag"]) or name != "log-defrag-least"
     assert bool(tally["during cleaning"]) or name != "shipped"
     assert bool(tally["after a delta"]) or name != "deltas"
+    assert bool(tally["after healing"]) or name != "parity"
     if name == "log-least":
         moments = ["cleaning", "a checkpoint", "recovery", "rebuild"]
         wanted = [f"during {moment}" for moment in moments] + [cut.name for cut in kind.cuts]
@@ -66,6 +68,13 @@ def test_promises_hold_with_every_feature_in_one_run(name, cuts):
     wanted += ["with frames", "damaged hole map", "forced", "after damage", "during rebuild"]
     wanted += ["after a delta"] * KINDS[name].echoes
     tallies = (Run(name, seed, cuts).play() for seed in (1, 2, 4, 5, 7))
+    assert any(all(tally[what] for what in wanted) for tally in tallies)
+
+
+def test_promises_hold_under_rot_and_repairs_with_every_feature():
+    wanted = ["with rot", "after healing", "during repair", "at half written", "during rebuild"]
+    wanted += ["with snapshots", "after growth", "during defrag", "after cleaning", "after a delta"]
+    tallies = (Run("everything-parity", seed, 60).play() for seed in (2, 3, 4, 5, 6))
     assert any(all(tally[what] for what in wanted) for tally in tallies)
 
 

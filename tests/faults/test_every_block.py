@@ -1,6 +1,7 @@
 """Each kind of block is damaged in turn, under snapshots, rollbacks, growth and compression."""
 
 from collections import Counter
+from dataclasses import replace
 from functools import cache
 from random import Random
 
@@ -144,7 +145,8 @@ def test_zeroes_stay_though_the_only_catalog_block_is_lost_with_the_directory():
 
 def test_a_segment_is_mended_though_part_of_it_was_read_before_its_damaged_summary():
     """The cleaner reads that part again, and must not move its blocks twice."""
-    machine = Machine(KINDS["everything-shipped"], 0)
+    kind = KINDS["everything-shipped"]
+    machine = Machine(replace(kind, settings=replace(kind.settings, parity=False)), 0)
     machine.open()
     client = Client(machine)
     client.take_snapshot()
@@ -156,7 +158,7 @@ def test_a_segment_is_mended_though_part_of_it_was_read_before_its_damaged_summa
     right = damage.contents(machine)
     machine.stop()
     wreck, end = machine.after(KILL_AND_RECOVER, 0), 2 * machine.geometry.segment_blocks
-    alive = [each.address for each in damage.summaries(wreck) if each.blocks.max() >= 120]
+    alive = [each.address for each in damage.summaries(wreck) if (each.blocks >= 120).any()]
     wreck.disks["data"].blocks[max(address for address in alive if address < end)] = ZEROES
     assert "no block is lost" in damage.recover(wreck, verify=True)[0]
     wreck.open()

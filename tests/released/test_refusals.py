@@ -14,12 +14,23 @@ def assert_refused(release, path, feature):
 
 @of_releases(FIRST)
 def test_snapshots_are_named(release, tmp_path):
-    succeeds("create", path := tmp_path / "volume", "--size", "1M", "--compression", "off")
+    succeeds(
+        "create", path := tmp_path / "volume", "--size=1M", "--compression=off", "--parity=off"
+    )
     succeeds("snapshot", "create", path, "a")
     assert_refused(release, path, "snapshots")
 
 
 @of_releases(COMMITS[1])
 def test_deltas_are_named(release, tmp_path):
-    succeeds("create", path := tmp_path / "volume", "--size", "1M")
+    succeeds("create", path := tmp_path / "volume", "--size=1M", "--parity=off")
     assert_refused(release, path, "deltas")
+
+
+@of_releases(COMMITS[1])
+def test_parity_is_named_only_once_it_has_been_set(release, tmp_path):
+    release.nbdseq("create", path := tmp_path / "volume", "--size", "256M")
+    succeeds("repair", path)
+    release.nbdseq("check", path)
+    succeeds("set", path, "--parity", "on")
+    assert_refused(release, path, "parity")

@@ -26,7 +26,7 @@ def test_trimmed_space_goes_back(release, tmp_path, upgraded):
         return (volume / "data").stat().st_blocks * 512
 
     writer = TODAY if upgraded == "before writing" else release
-    with writer.server(volume, "--size", SIZE_BYTES) as server:
+    with writer.server(volume, "--size", SIZE_BYTES, "--segment-size", "1M") as server:
         with server.connect() as client:
             for offset in range(0, SIZE_BYTES, MIB):
                 client.write(offset, data)

@@ -103,7 +103,7 @@ def test_a_released_volume_opens(release, kind, ending, tmp_path):
 
 @of_releases(*COMMITS)
 def test_what_a_killed_server_left_in_memory_does_not_undo_a_releases_writes(release, tmp_path):
-    path, options = tmp_path / "volume", ("--size", "1M", "--compression", "off")
+    path, options = tmp_path / "volume", ("--size", "1M", "--compression=off", "--parity=off")
     for code, block in (TODAY, b"t" * BLOCK_BYTES), (release, b"r" * BLOCK_BYTES):
         with code.server(path, *options * (code is TODAY)) as server, server.connect() as client:
             client.write(0, block)

@@ -235,3 +235,15 @@ def glitching_disk(directory, size_bytes):
             attached(peer.uri, scratch) as device,
         ):
             yield GlitchingDisk(flag, device)
+
+
+@contextmanager
+def worn_out_card(image, bad_offset, bad_bytes):
+    """The image as a block device that takes no writes, and fails every read of one run."""
+    end, rescued = bad_offset + bad_bytes, image.with_suffix(".map")
+    rescued.write_text(f"0 + 1\n0 {bad_offset} +\n{end} {image.stat().st_size - end} +\n")
+    with (
+        nbdkit("--filter=ddrescue", "file", image, f"ddrescue-mapfile={rescued}") as server,
+        attached(server.uri, image.parent) as device,
+    ):
+        yield device

@@ -22,6 +22,7 @@ from ftl.map.leaf import ADDRESS, CHECKSUM, FRAME, digest_of
 from ftl.map.snapshots import BLOCK_MASK, NOWHERE, base_of, is_catalog_block, stored_bytes
 
 _PREFETCHED_BYTES = 4 * MIB
+_ANY_SEQUENCE = 1 << 64
 
 
 @dataclass(eq=False)
@@ -118,8 +119,8 @@ class LogCheck:
         sequence = self._log.sequence
         ends = {head.segment: head.position for head in self._log.space.heads.all()}
         is_open, first = table.state[segment] == State.OPEN, segment * length
-        # Later appends may not have their parity yet.
-        last = queued if has_parity and is_written else 0
+        # Later appends may not have their parity yet. A run that only reads has no sequence.
+        last = (queued or _ANY_SEQUENCE) if has_parity and is_written else 0
         job = partial(self._chain, segment, last, closely)
         chain, self._found = await self._fetcher.inspect(first, first + length, job)
         ids = self.live_ids(chain)
