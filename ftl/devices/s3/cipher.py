@@ -16,6 +16,7 @@ class Cipher:
 
     #: What the root says in the clear, so that a key file can unlock the rest.
     wrapped_key: dict[str, Any] | None = None
+    data_key = b""
 
     def new_salt(self) -> bytes:
         return b""

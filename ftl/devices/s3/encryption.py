@@ -42,7 +42,7 @@ _MOST_COST = 1 << 20
 
 class Encryption(Cipher):
     def __init__(self, data_key: bytes, wrapped_key: dict[str, Any]) -> None:
-        self._data_key = data_key
+        self.data_key = data_key
         self.wrapped_key = wrapped_key
 
     @classmethod
@@ -69,12 +69,12 @@ class Encryption(Cipher):
     def rewrapped(self, key_file: KeyFile) -> "Encryption":
         def lock(secret: bytes) -> dict[str, Any]:
             salt = os.urandom(_SALT_BYTES)
-            wrapped = aes_key_wrap(_derive(key_file, secret, salt, _COST), self._data_key)
+            wrapped = aes_key_wrap(_derive(key_file, secret, salt, _COST), self.data_key)
             return {"salt": salt.hex(), "cost": _COST, "wrapped": wrapped.hex()}
 
         # Both, and with a salt each, so that the service cannot tell what kind of file it is.
         secret = key_file.secret_to_lock_with()
-        return Encryption(self._data_key, lock(secret) | {"text": lock(text_of(secret))})
+        return Encryption(self.data_key, lock(secret) | {"text": lock(text_of(secret))})
 
     def new_salt(self) -> bytes:
         return os.urandom(_SALT_BYTES)
@@ -113,7 +113,7 @@ class Encryption(Cipher):
 
     def _for_object(self, name: str, salt: bytes, size_bytes: int) -> AESGCM:
         context = size_bytes.to_bytes(8) + name.encode()
-        return AESGCM(HKDF(SHA256(), _KEY_BYTES, salt, context).derive(self._data_key))
+        return AESGCM(HKDF(SHA256(), _KEY_BYTES, salt, context).derive(self.data_key))
 
 
 def _contents_bytes(stored_bytes: int) -> int:
