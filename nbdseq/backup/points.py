@@ -61,8 +61,12 @@ class Point:
         return self.time.isoformat(timespec="milliseconds").replace("+00:00", "Z")
 
     def __str__(self) -> str:
-        """In local time, and exact, so that `--at` takes it for this very point."""
-        return self.time.astimezone().isoformat(" ", "milliseconds")[:23]
+        return local_text(self.time)
+
+
+def local_text(time: datetime) -> str:
+    """Exact, so that `--at` takes it for that very point."""
+    return time.astimezone().isoformat(" ", "milliseconds")[:23]
 
 
 def part_name(number: int, point_id: str, part: int) -> str:

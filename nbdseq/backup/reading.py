@@ -1,19 +1,28 @@
 """A point as a disk that can be read anywhere. It fetches only what is read, and verifies that."""
 
+import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, contextmanager, suppress
+from typing import Any
 
 import numpy as np
 
-from ftl.core.arrays import byte_ranges
+from ftl.core.arrays import Numbers, byte_ranges
 from ftl.core.errors import VolumeError
 from ftl.core.units import BLOCK_BYTES, divide_up
 from ftl.devices.s3.key_file import KeyFile
+from ftl.volume.directory import VolumeDirectory
+from nbdseq.backup import settings as records
 from nbdseq.backup.chains import Chain
+from nbdseq.backup.objects import Section, StoredPoint
 from nbdseq.backup.points import Level, Point, point_id_of
-from nbdseq.backup.stores import BrokenError
-from nbdseq.backup.target import Target
+from nbdseq.backup.settings import Settings
+from nbdseq.backup.stores import BrokenError, open_store
+from nbdseq.backup.target import Marker, Target
 from nbdseq.backup.times import choose, parse_time
+
+_HEADERS_AT_ONCE = 8
 
 
 class OpenPoint:
@@ -80,4 +89,94 @@ def open_point(target: str, key_file: KeyFile | None, at: str | None) -> OpenPoi
         return OpenPoint(opened, at)
     except BaseException:
         opened.close()
+        raise
+
+
+def describe_points(target: Target) -> dict[Point, dict[str, Any]]:
+    """Oldest first, as `backup list --json` has them. Reads only their headers."""
+
+    def load(point: Point) -> StoredPoint | None:
+        with suppress(BrokenError):
+            return StoredPoint(target, point)
+        return None
+
+    listing, described, complete = target.listing(), {}, set()
+    with ThreadPoolExecutor(_HEADERS_AT_ONCE) as pool:
+        for point, stored in zip(listing.points, pool.map(load, listing.points), strict=True):
+            has_base = point.level == Level.FULL or point.parent in complete
+            if has_base and stored and listing.names.issuperset(stored.names()):
+                complete.add(point.id)
+            described[point] = {
+                "time": point.utc,
+                "kind": point.level.name.lower(),
+                "complete": point.id in complete,
+                **{
+                    key: stored and getattr(stored.header, key)
+                    for key in ("volume", "size_bytes", "stored_bytes")
+                },
+                "damaged_bytes": stored and len(stored.header.damaged_blocks()) * BLOCK_BYTES,
+            }
+    # A sender may have pruned meanwhile.
+    return {point: described[point] for point in target.listing().points if point in described}
+
+
+def find_versions(
+    directory: VolumeDirectory, wanted: dict[int, set[int]]
+) -> dict[tuple[int, int], bytes]:
+    """By number and checksum, those of these blocks that any point of the volume's backup has,
+    verified. Waits for the target, so it is not for a server. Empty if no backup is set."""
+    settings = records.load(directory, Settings, directory.read_manifest().volume_id)
+    keys = [block << 32 | checksum for block, checksums in wanted.items() for checksum in checksums]
+    if not (settings and keys):
+        return {}
+    found: dict[tuple[int, int], bytes] = {}
+    blocks, missing = np.array(sorted(wanted)), np.array(keys, np.uint64)
+    with closing(_target_of(settings)) as target:
+        for point in reversed(target.listing().points):
+            for stored, section in _sections_with(target, point, blocks):
+                theirs = section.blocks.astype(np.uint64) << np.uint64(32) | section.checksums
+                rows = (np.isin(theirs, missing) & (section.checksums != 0)).nonzero()[0]
+                chunks, places = section.find(rows)
+                for chunk in np.unique(chunks).tolist():
+                    with suppress(BrokenError):
+                        [data], inside = stored.chunks(section, [chunk]), chunks == chunk
+                        starts = (places[inside] * BLOCK_BYTES).tolist()
+                        for key, at in zip(theirs[rows[inside]].tolist(), starts, strict=True):
+                            found[key >> 32, key & 0xFFFFFFFF] = data[at : at + BLOCK_BYTES]
+                        missing = np.setdiff1d(missing, theirs[rows[inside]])
+                if not len(missing):
+                    return found
+    return found
+
+
+def _sections_with(
+    target: Target, point: Point, blocks: Numbers
+) -> Iterator[tuple[StoredPoint, Section]]:
+    """Those that can be read, and may have some of these."""
+    with suppress(BrokenError):
+        stored = StoredPoint(target, point)
+        for index, (first, last, *_) in enumerate(stored.header.sections):
+            if blocks.searchsorted(first) < blocks.searchsorted(last, "right"):
+                with suppress(BrokenError):
+                    yield stored, stored.section(index)
+
+
+def _target_of(settings: Settings) -> Target:
+    # The volume's own data may be in another bucket, with other credentials.
+    usual = dict(os.environ)
+    try:
+        for name in usual if settings.environment else ():
+            if name.startswith("AWS_"):
+                del os.environ[name]
+        os.environ.update(settings.environment)
+        store = open_store(settings.target)
+    finally:
+        os.environ.clear()
+        os.environ.update(usual)
+    try:
+        if Marker.read(store).id != settings.target_id:
+            raise VolumeError(f"{store.name} now holds another backup than the one that was set")
+        return Target.with_key(store, settings.data_key, settings.target_id)
+    except BaseException:
+        store.close()
         raise

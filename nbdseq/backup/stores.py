@@ -77,6 +77,11 @@ def locate(target: str) -> str:
     return os.path.abspath(target)
 
 
+def overlap(one: str, other: str) -> bool:
+    """Whether one of two prefixes in buckets contains the other."""
+    return f"{one}/".startswith(f"{other}/") or f"{other}/".startswith(f"{one}/")
+
+
 class Folder(Store):
     """Nothing stays open between calls, so its disk can be unmounted."""
 

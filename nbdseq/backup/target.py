@@ -61,7 +61,7 @@ class Marker:
 
 @dataclass(frozen=True)
 class Claim:
-    """Who may add points. The token changes with each sender, which tells a volume's copies apart."""
+    """Who may add points. The token changes with each sender, so it tells copies apart too."""
 
     target: str
     volume: str
@@ -91,6 +91,12 @@ class Target:
         except BaseException:
             store.close()
             raise
+
+    @classmethod
+    def with_key(cls, store: Store, data_key: str | None, target_id: str) -> "Target":
+        """As a volume's settings have it. Makes no request."""
+        cipher = encryption()(bytes.fromhex(data_key), {}) if data_key else PLAIN
+        return cls(store, cipher, target_id)
 
     def listing(self) -> Listing:
         listing = Listing(self.store.names())

@@ -1,0 +1,131 @@
+"""What a volume's directory remembers of its backup. Only the holder of its lock writes there.
+
+The settings have all that a sender needs after a reboot, when no key file, home directory or
+variable of the user's may be in reach. So they hold secrets, and are for the owner alone.
+"""
+
+import json
+import os
+from contextlib import suppress
+from dataclasses import asdict, dataclass, field, fields, replace
+from pathlib import Path
+from typing import Any, Self, TypeVar
+
+from ftl.core.errors import VolumeError
+from ftl.core.paths import opened, sync_directory
+from ftl.volume.directory import VolumeDirectory
+
+R = TypeVar("R", bound="_Record")
+
+NOT_SET = "the volume has no backup; begin one with nbdseq backup set"
+
+
+@dataclass(frozen=True)
+class _Record:
+    #: Its id. A record that `--force` has left behind from another volume counts for nothing.
+    volume: str
+
+    @classmethod
+    def of(cls, values: dict[str, Any]) -> Self:
+        """A later release may have added fields."""
+        return cls(**{each.name: values[each.name] for each in fields(cls) if each.name in values})
+
+
+@dataclass(frozen=True)
+class Settings(_Record):
+    target: str
+    target_id: str
+    every_seconds: float
+    keep_seconds: float
+    #: The target's claim has one of these, unless another volume or a copy has taken it.
+    tokens: list[str]
+    #: Where the directory was when they were made.
+    home: str
+    #: The unwrapped key, in hexadecimal. Unlocking would take 128 MiB at each start.
+    data_key: str | None = field(default=None, repr=False)
+    environment: dict[str, str] = field(default_factory=dict, repr=False)
+    #: The systemd unit that runs the sender, if the server does not.
+    unit: str | None = None
+    #: Until a sender has shown that it can write to the target.
+    is_fresh: bool = False
+
+
+@dataclass(frozen=True)
+class Status(_Record):
+    """Saved rarely, to spare the card."""
+
+    #: When the target was last found or made up to date, in Unix time.
+    succeeded_at: float | None = None
+    #: Why the last try failed, if it did.
+    error: str | None = None
+    #: Since when a change has waited, in Unix time.
+    behind_since: float | None = None
+
+
+@dataclass(frozen=True)
+class Origin(_Record):
+    """Where a volume was restored from, and whose target that was. It may take that one's place."""
+
+    target_id: str
+    owner: str
+
+
+_FILES: dict[type, str] = {
+    Settings: "backup.json",
+    Status: "backup-status.json",
+    Origin: "restored.json",
+}
+
+
+def load(directory: VolumeDirectory, kind: type[R], volume_id: bytes) -> R | None:
+    path = directory.path / _FILES[kind]
+    try:
+        with opened(path, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK) as file:
+            directory.admit(path, file)
+            record = kind.of(json.loads(os.read(file, os.fstat(file).st_size)))
+    except FileNotFoundError:
+        return None
+    except (OSError, ValueError, TypeError, RecursionError):
+        if kind is not Settings:
+            return None
+        raise VolumeError(f"{path.name} cannot be read; run nbdseq backup set again") from None
+    return record if record.volume == volume_id.hex() else None
+
+
+def save(directory: VolumeDirectory, record: _Record) -> None:
+    contents = json.dumps(asdict(record), indent=2).encode()
+    directory.replace_file(directory.path / _FILES[type(record)], contents)
+
+
+def replace_settings(directory: VolumeDirectory, settings: Settings | None) -> None:
+    """None turns the backup off."""
+    (directory.path / _FILES[Status]).unlink(missing_ok=True)
+    if settings:
+        save(directory, settings)
+    else:
+        (directory.path / _FILES[Settings]).unlink(missing_ok=True)
+        sync_directory(directory.path)
+
+
+def with_tokens_of(settings: Settings, other: Settings) -> Settings:
+    return replace(settings, tokens=list(dict.fromkeys([*settings.tokens, *other.tokens])))
+
+
+def home_of(directory: VolumeDirectory) -> str:
+    """A server that has given up root may have its directory only as a descriptor."""
+    with opened(directory.path, os.O_PATH) as descriptor, suppress(OSError):
+        return os.readlink(f"/proc/self/fd/{descriptor}")
+    return os.path.realpath(directory.path)
+
+
+def refuse_copy(directory: VolumeDirectory, settings: Settings) -> None:
+    """A copy that is tried out must not take the target from its original."""
+    with suppress(OSError):
+        original = VolumeDirectory(Path(settings.home))
+        if not os.path.samefile(original.path, directory.path) and load(
+            original, Settings, bytes.fromhex(settings.volume)
+        ):
+            raise VolumeError(
+                f"this is a copy of {settings.home}, whose target is {settings.target}; "
+                "give it its own with nbdseq backup set"
+            )
