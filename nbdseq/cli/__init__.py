@@ -12,6 +12,7 @@ from ftl.core.machine import require_64_bits
 from ftl.volume.shortage import shortage_explained
 from nbdseq.cli import (
     attach,
+    backup,
     check,
     create,
     defrag,
@@ -24,6 +25,7 @@ from nbdseq.cli import (
     rekey,
     repair,
     replay,
+    restore,
     serve,
     settings,
     snapshot,
@@ -40,6 +42,8 @@ COMMANDS = {
     "create": create,
     "serve": serve,
     "snapshot": snapshot,
+    "backup": backup,
+    "restore": restore,
     "info": info,
     "check": check,
     "repair": repair,

@@ -22,6 +22,7 @@ from ftl.engine.base import TICK_SECONDS
 from ftl.volume.directory import VolumeDirectory
 from ftl.volume.opening import OpenVolume
 from ftl.volume.outlook import shortfall
+from nbdseq.backup.agent import Agent
 from nbdseq.cli import (
     agreement,
     cache_options,
@@ -178,11 +179,18 @@ async def _serve(
         limits = Limits(connections=places.nbd)
         server = Server(engine, name, listener, endpoints.tls_context, limits, endpoints.recorder)
         desk = Desk(volume, server, OPERATIONS)
-        site = Site(Observer(volume, server, desk.figures, reporter.started_by_keeper))
+        backups = Agent(volume)
+        background = reporter.started_by_keeper
+        site = Site(Observer(volume, server, desk.figures, background, backups.facts))
         await server.start()
         running.push_async_callback(server.stop)
         endpoints.keep_record()
+        backups.start()
+        running.push_async_callback(backups.stop)
         running.push_async_callback(desk.stop)
+
+        def take(head: bytes, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> bool:
+            return backups.take(head, reader, writer) or desk.take(head, reader, writer)
 
         def respond_to_owner(path: str) -> Response:
             reporter.look_for_keeper()
@@ -191,7 +199,7 @@ async def _serve(
         stand_in = StandIn(runtime, site.respond)
         public = endpoints.metrics and endpoints.metrics.socket
         for listening_socket, http in (
-            (private, HttpServer(respond_to_owner, places.http, desk.take, rests=False)),
+            (private, HttpServer(respond_to_owner, places.http, take, rests=False)),
             (public, HttpServer(site.respond, places.http)),
         ):
             if listening_socket:

@@ -1,5 +1,6 @@
 """Every operation that a server runs for a command. They are loaded before it lets clients in."""
 
+from nbdseq.control.backup import BACK_UP, SET_BACKUP
 from nbdseq.control.check import CHECK
 from nbdseq.control.defrag import DEFRAG
 from nbdseq.control.grow import GROW
@@ -11,6 +12,7 @@ from nbdseq.control.snapshots import CREATE, DELETE, LIST, ROLL_BACK, SURVEY
 
 OPERATIONS: tuple[Operation, ...] = (
     *(CHECK, DEFRAG, GROW, REPAIR, SET),
+    *(BACK_UP, SET_BACKUP),
     *(MEASURE_OVERLAY, SEAL_OVERLAY, REMEMBER_SECTORS),
     *(CREATE, DELETE, LIST, ROLL_BACK, SURVEY),
 )
