@@ -6,7 +6,7 @@ The keys are an interface. Those at the top are always there, and None where the
 import dataclasses
 import os
 import time
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from importlib.metadata import version
 from typing import Any
 
@@ -49,6 +49,7 @@ def describe(
         "cleaning_amplification": None,
         "server": None,
         "cache": None,
+        "backup": None,
     }
     if facts["stored_bytes"]:
         facts["compression_ratio"] = facts["live_bytes"] / facts["stored_bytes"]
@@ -69,10 +70,15 @@ class Observer:
     """Looks at a served volume. Call it only on the loop's thread, once the server has started."""
 
     def __init__(
-        self, volume: OpenVolume, server: Server, figures: Mapping[str, float], background: bool
+        self,
+        volume: OpenVolume,
+        server: Server,
+        figures: Mapping[str, float],
+        background: bool,
+        backup: Callable[[], Facts | None] = lambda: None,
     ) -> None:
         """`figures` are those that the operations of commands keep up."""
-        self._background = background
+        self._background, self._backup = background, backup
         self._figures = figures
         self.engine = volume.engine
         self.stats = server.stats
@@ -90,6 +96,7 @@ class Observer:
         groups = volume.device.counters()
         facts = describe(volume.directory, volume.manifest, "serving", figures, groups)
         facts["cache"] = volume.cache.figures() if volume.cache else None
+        facts["backup"] = self._backup()
         facts["server"] = {
             "version": self._version,
             "pid": os.getpid(),

@@ -145,6 +145,17 @@ DEVICE_GROUPS = {
     ),
 }
 
+#: From the backup's `Agent.facts`.
+BACKUP = (
+    gauge("lag_seconds", "Age of the oldest change that the backup lacks"),
+    gauge("every_seconds", "The interval between the backup's points"),
+    gauge("last_success_timestamp_seconds", "When the backup was last up to date, in Unix time"),
+    gauge("failing", "1 while the last try to back up has failed"),
+    counter("failures", "Tries to back up that failed"),
+    counter("points", "Points made"),
+    counter("sent_bytes", "Bytes of those points"),
+)
+
 #: From `OpenCache.figures`, since the start. `CACHE_SECTION` is there in total and by section.
 CACHE = (
     counter("misses", "Blocks that a read fetched from the data device"),

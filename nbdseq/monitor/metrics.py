@@ -20,6 +20,7 @@ from prometheus_client.registry import Collector
 
 from nbdseq.monitor.facts import Facts, Observer
 from nbdseq.monitor.figures import (
+    BACKUP,
     CACHE,
     CACHE_SECTION,
     DERIVED,
@@ -87,6 +88,7 @@ def _figures(facts: Facts) -> Iterator[tuple[str, Figure, float]]:
     sources = [("nbdseq", (*TOTALS, *DERIVED, *USAGE), facts), ("nbdseq", RUNNING, facts["server"])]
     for name, group in DEVICE_GROUPS.items():
         sources.append((f"nbdseq_{name}", group.figures, facts[name] or {}))
+    sources.append(("nbdseq_backup", BACKUP, facts["backup"] or {}))
     for prefix, figures, values in sources:
         for figure in figures:
             if (value := values.get(figure.key)) is not None:

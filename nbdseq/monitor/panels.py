@@ -25,6 +25,8 @@ def panels(facts: Facts) -> list[Panel]:
         Panel("Damage so far", _damage(facts)),
         Panel("Server", _server(facts["server"]) if facts["server"] else []),
     ]
+    if backup := facts.get("backup"):
+        found.append(Panel("Backup", _backup(backup)))
     if cache := facts.get("cache"):
         found += [Panel("Cache", _cache(cache)), Panel("Cache sections", _cache_sections(cache))]
     for name, group in DEVICE_GROUPS.items():
@@ -124,6 +126,15 @@ def _server(server: Facts) -> Rows:
         rows.append(("Map cache", f"{format_size(used)} of {format_size(limit)}"))
         rows.append(("WAL", format_size(server["wal_bytes"])))
     return rows
+
+
+def _backup(backup: Facts) -> Rows:
+    rows = [("Target", backup["target"])] if backup["target"] else []
+    if backup["lag_seconds"] is not None:
+        rows.append(("Lag", _duration(backup["lag_seconds"])))
+    at = backup["last_success_timestamp_seconds"]
+    rows.append(("Last success", f"{_duration(max(0, time.time() - at))} ago" if at else "none"))
+    return [*rows, ("Last error", backup["last_error"] or "none")]
 
 
 def _cache(cache: Facts) -> Rows:

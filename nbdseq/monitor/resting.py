@@ -16,6 +16,7 @@ from ftl.format.codecs import OFF
 from ftl.format.geometry import is_flash
 from ftl.volume.assembly import DIRECT
 from ftl.volume.directory import VolumeDirectory
+from nbdseq.backup.health import describe_at_rest
 from nbdseq.monitor.facts import Facts, describe
 from wal.lmdb_store import LmdbStore
 from wal.record import Record
@@ -40,6 +41,7 @@ def read_facts(directory: VolumeDirectory) -> Facts:
         ):
             groups = open_nand(backing, read_only=True).counters()
     facts = describe(directory, manifest, state, figures, groups)
+    facts["backup"] = describe_at_rest(directory, manifest.volume_id)
     if directory.cache_path.exists():
         from ftl.volume import caching
 
