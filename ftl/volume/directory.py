@@ -217,7 +217,7 @@ class VolumeDirectory:
         if self.unfinished_path.exists() and not self._importing:
             raise VolumeError(
                 f"{self.path} holds only part of an image, since its import did not finish; "
-                "run nbdseq create --from again"
+                "run nbdseq create --from again, or nbdseq restore"
             )
 
     def find_inside(self, path: Path) -> Path | None:

@@ -153,7 +153,7 @@ def _finished(superblocks: Superblocks) -> Superblocks:
     if UNFINISHED_FEATURE in superblocks.current.features:
         raise VolumeError(
             "the data holds only part of an image, since its import did not finish; "
-            "run nbdseq create --from again"
+            "run nbdseq create --from again, or nbdseq restore"
         )
     return superblocks
 
