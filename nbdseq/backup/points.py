@@ -9,10 +9,13 @@ from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
+from functools import cached_property, lru_cache
 
 EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 MILLISECOND = timedelta(milliseconds=1)
 NO_PARENT = "0" * 16
+#: A sender lists nearly the same names again and again.
+_MOST_REMEMBERED = 1 << 13
 _POINT = re.compile(
     r"([0-9]{10})-([0-9]{8}T[0-9]{6}\.[0-9]{3}Z)-([a-z]+)-([0-9]+)"
     r"-([0-9a-f]{16})-([0-9a-f]{16})\.point"
@@ -42,16 +45,17 @@ class Point:
     id: str
     parent: str
 
-    @classmethod
-    def parse(cls, name: str) -> "Point | None":
+    @staticmethod
+    @lru_cache(_MOST_REMEMBERED)
+    def parse(name: str) -> "Point | None":
         if found := _POINT.fullmatch(name):
             number, time, level, age_ms, own, parent = found.groups()
             with suppress(ValueError, KeyError):
                 when = datetime.fromisoformat(time)
-                return cls(int(number), int(age_ms), when, Level[level.upper()], own, parent)
+                return Point(int(number), int(age_ms), when, Level[level.upper()], own, parent)
         return None
 
-    @property
+    @cached_property
     def name(self) -> str:
         time, level = re.sub("[-:]", "", self.utc), self.level.name.lower()
         return f"{self.number:010}-{time}-{level}-{self.age_ms}-{self.id}-{self.parent}.point"
