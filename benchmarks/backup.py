@@ -7,11 +7,13 @@ a point of each minute. The larger one has ten times the size and the data.
 
 Changed blocks are compressed as one zstd stream, at its default level. Wear is what a card with
 ext4 receives, or what restic writes to its cache. Work is the CPU time of the server and the
-sender. Memory is the sender's peak and the growth of the server's, with an encrypted bucket.
+sender. Memory is the sender's peak, less the libraries that it shares with the server, and what the
+server's peak has over that of one without a backup. The bucket is moto's, and is encrypted.
 
 Commits are timed on a mounted volume, a hundred a second, in turns: with no backup, with a point
-each second, during a first full copy, and while restic runs. A restore is timed as a whole command
-against `cp` and `sync`, both from a cold cache. It needs root.
+each second, during a first full copy, and while restic runs. Those targets are in memory, in place
+of another disk. A restore is timed as a whole command against `cp` and `sync`, from a cold cache:
+of the large volume onto this disk, and of the small one onto a disk of 30 MB/s. It needs root.
 """
 
 import os
@@ -20,7 +22,7 @@ import subprocess
 import threading
 import time
 from contextlib import ExitStack, closing, contextmanager
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
 from statistics import median
 from tempfile import TemporaryDirectory
@@ -37,7 +39,7 @@ from tests.rigs import recording
 from tests.rigs.backups import key_file, sender_of
 from tests.rigs.card import PROGRAMS, memory_card
 from tests.rigs.commands import RigError, run
-from tests.rigs.disks import MKFS, attached, mounted
+from tests.rigs.disks import MKFS, attached, mounted, slow_disk
 from tests.rigs.s3 import moto_bucket
 from tests.rigs.server import Server, create, nbdseq
 
@@ -79,6 +81,17 @@ def cpu_seconds(server):
 
 def peak_bytes(pid):
     return int(Path(f"/proc/{pid}/status").read_text().split("VmHWM:")[1].split()[0]) * 1024
+
+
+def shared_bytes(pid, other):
+    """What one process has in memory of the files that another has mapped too."""
+    theirs, total, path = Path(f"/proc/{other}/maps").read_text(), 0, ""
+    for words in map(str.split, Path(f"/proc/{pid}/smaps").read_text().splitlines()):
+        if not words[0].endswith(":"):
+            path = words[-1]
+        elif words[0] == "Shared_Clean:" and path.startswith("/") and path in theirs:
+            total += int(words[1]) * 1024
+    return total
 
 
 def now(volume):
@@ -124,8 +137,9 @@ def changed_bytes(client, requests):
     return len(zstandard.compress(b"".join(blocks)))
 
 
-def follow(server, parts, target, *options, ballast=b"", requests=None):
-    """A full point, and the figures of one for each minute. `requests` is a bucket's list."""
+def follow(server, parts, target, *options, ballast=b"", requests=None, count_changes=False):
+    """A full point, and the figures of one for each minute. `requests` is a bucket's list.
+    Without a target, returns only the server's peak of memory."""
     volume, figures, requests = server.volume, [], [] if requests is None else requests
     with server.connect() as client:
         for offset in range(VOLUME_BYTES, client.size_bytes, VOLUME_BYTES):
@@ -137,7 +151,10 @@ def follow(server, parts, target, *options, ballast=b"", requests=None):
     with server.connect() as client:
         for request in parts[1]:
             send(client, request)
-        peak_before = peak_bytes(server.process.pid)
+        if not target:
+            for request in chain(*parts[2:]):
+                send(client, request)
+            return peak_bytes(server.process.pid)
         nbdseq("backup", "set", volume, target, *_MANUAL, *options)
         now(volume)
         for minute in parts[2:]:
@@ -150,12 +167,13 @@ def follow(server, parts, target, *options, ballast=b"", requests=None):
                     "cpu_seconds": cpu_seconds(server) - cpu_before,
                     "requests": len(requests),
                     "sent_bytes": sent_bytes,
-                    "peak_bytes": peak_bytes(sender_of(server))
-                    + peak_bytes(server.process.pid)
-                    - peak_before,
-                    "changed_bytes": changed_bytes(client, minute),
+                    "sender_bytes": peak_bytes(sender := sender_of(server)),
+                    "shared_bytes": shared_bytes(sender, server.process.pid),
+                    "server_bytes": peak_bytes(server.process.pid),
                 }
             )
+            if count_changes:
+                figures[-1]["changed_bytes"] = changed_bytes(client, minute)
     server.stop()
     return figures
 
@@ -202,10 +220,10 @@ def meanwhile(work):
         thread.join()
 
 
-def commit_latencies(directory, files, options):
+def commit_latencies(directory, elsewhere, files, options):
     """The 99th percentile for each kind of turn."""
-    volume, target = create(directory / "mounted", VOLUME_BYTES), directory / "points"
-    restic, database = Restic(directory / "beside", directory), directory / "mount/database"
+    volume, target = create(directory / "mounted", VOLUME_BYTES), elsewhere / "points"
+    restic, database = Restic(elsewhere / "restic", directory), directory / "mount/database"
 
     def start_anew(every):
         nbdseq("backup", "off", volume)
@@ -249,27 +267,27 @@ def commit_latencies(directory, files, options):
     return {name: float(np.percentile(seconds, 99)) for name, seconds in found.items()}
 
 
-def restore_seconds(directory, target, files):
-    """And those of a plain copy, and of restic, for as much data."""
+def restore_seconds(directory, onto, target, files, copies):
+    """And those of a plain copy, and of restic, for so many copies of the database."""
 
     def cold(source, work):
         os.sync()
         for path in filter(Path.is_file, source.rglob("*")):
             with path.open("rb") as file:
                 os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
-        with TemporaryDirectory(dir=directory) as place:
+        with TemporaryDirectory(dir=onto) as place:
             began = time.monotonic()
             work(Path(place, "new"))
             run("sync", "--file-system", place)
             return time.monotonic() - began
 
-    (plain := directory / "plain").mkdir()
-    for number in range(10):
+    (plain := directory / f"plain-{copies}").mkdir()
+    for number in range(copies):
         # restic would store equal copies once.
         data = np.fromfile(next(files.glob("*.db")), np.uint8)
         data[BLOCK_BYTES - 1 :: BLOCK_BYTES] = number
         data.tofile(plain / str(number))
-    restic = Restic(repository := directory / "tenfold", directory)
+    restic = Restic(repository := directory / f"restic-{copies}", directory)
     restic("backup", plain)
     return {
         "ours": cold(target, lambda new: nbdseq("restore", target, new)),
@@ -288,18 +306,25 @@ def measure(directory, options):
     for name, factor in ("small", 1), ("large", 10):
         report.progress(f"points of the {name} volume")
         with Server(create(directory / name, factor * VOLUME_BYTES)) as server:
-            results[name] = follow(server, parts, directory / f"{name}-target", ballast=ballast)
+            target = directory / f"{name}-target"
+            results[name] = follow(server, parts, target, ballast=ballast, count_changes=True)
         shutil.rmtree(directory / name)
     report.progress("points in a bucket")
     key = "--key-file", key_file(directory / "key")
     with moto_bucket() as bucket, Server(create(directory / "remote", VOLUME_BYTES)) as server:
         results["bucket"] = follow(server, parts, bucket.data, *key, requests=bucket.gate.served)
+    with Server(create(directory / "alone", VOLUME_BYTES)) as server:
+        results["alone_bytes"] = follow(server, parts, None)
     report.progress("wear")
     results["wear_bytes"] = [wear_bytes(directory, parts, backed_up=on) for on in (False, True)]
     report.progress("commits")
-    results["p99_seconds"] = commit_latencies(directory, files, options)
+    with TemporaryDirectory(dir="/dev/shm") as memory:
+        results["p99_seconds"] = commit_latencies(directory, Path(memory), files, options)
     report.progress("restoring")
-    results["restore_seconds"] = restore_seconds(directory, directory / "large-target", files)
+    large, small = directory / "large-target", directory / "small-target"
+    results["restore_seconds"] = restore_seconds(directory, directory, large, files, 10)
+    with slow_disk(directory, 2 * VOLUME_BYTES) as disk, disk.throttled(2000, 30_000_000):
+        results["slow_restore_seconds"] = restore_seconds(directory, disk.path, small, files, 1)
     return results
 
 
@@ -316,12 +341,16 @@ def lines(results):
     def both(name, key, unit=1):
         return middle(name, key) / unit, middle("restic", key) / unit
 
+    def speeds(name):
+        return (results[name]["copy"] / results[name][who] for who in ("ours", "restic"))
+
     (without, wear), p99 = results["wear_bytes"], results["p99_seconds"]
-    changed, restore = middle("small", "changed_bytes"), results["restore_seconds"]
+    changed, last = middle("small", "changed_bytes"), results["bucket"][-1]
+    resident = (last["sender_bytes"] + last["server_bytes"] - results["alone_bytes"]) / MIB
+    memory = resident - last["shared_bytes"] / MIB, middle("restic", "peak_bytes") / MIB
     cached = sum(each["cached_bytes"] for each in results["restic"])
     slower = {name: seconds / p99["none"] for name, seconds in p99.items()}
     growth = middle("large", "cpu_seconds") / middle("small", "cpu_seconds")
-    speeds = restore["copy"] / restore["ours"], restore["copy"] / restore["restic"]
     wears = 100 * (wear / without - 1), 100 * cached / without
     return [
         line("Bytes sent, over the changes compressed", *both("small", "sent_bytes", changed), 1.1),
@@ -336,9 +365,10 @@ def lines(results):
             "",
         ),
         line("The same on ten times the volume, over that", growth, None, 1.25),
-        line("Extra memory, in MiB", *both("bucket", "peak_bytes", MIB), 80, ".0f"),
-        line("The same with a folder", middle("large", "peak_bytes") / MIB, None, 80, ".0f"),
-        line("Speed of a restore, over a plain copy", *speeds, -0.5),
+        line("Extra memory, in MiB", *memory, 80, ".0f"),
+        ("The same with the shared libraries", f"{resident:.0f}", "", "", ""),
+        line("Speed of a restore, over a plain copy", *speeds("restore_seconds"), -0.5),
+        line("The same onto a slow disk", *speeds("slow_restore_seconds"), -0.5),
     ]
 
 
@@ -350,7 +380,7 @@ def main():
     options = parser.parse_args()
     if os.geteuid():
         parser.error("it needs root")
-    with report.workspace(options, "restic", *PROGRAMS) as directory:
+    with report.workspace(options, "restic", "qemu-storage-daemon", *PROGRAMS) as directory:
         results = measure(directory, options)
     report.print_table(("What", "nbdseq", "restic", "Target", ""), lines(results))
     print(f"\nSaved {report.save_json('backup', options, results)}")

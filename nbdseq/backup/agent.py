@@ -227,8 +227,12 @@ class Agent:
 
     def _end_child(self) -> str:
         child, self._child = self._child, None
-        self._ended += [child] if child else []
-        return child.end() if child else ""
+        if not child:
+            return ""
+        self._ended.append(child)
+        # So that it does not stay a zombie.
+        asyncio.get_running_loop().call_later(_FIRST_RESTART_SECONDS, child.is_alive)
+        return child.end()
 
     async def _attend(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         assert self._settings and self._health

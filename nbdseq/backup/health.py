@@ -12,7 +12,7 @@ from nbdseq.backup.settings import Settings, Status
 log = logging.getLogger(__name__)
 
 #: The status is saved this often at most: when it has turned, and when it has not.
-_TURNED_SECONDS, _STEADY_SECONDS = 3600, 86400
+_TURNED_SECONDS, _STEADY_SECONDS = 600, 3600
 
 
 class Health:

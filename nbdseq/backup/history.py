@@ -20,7 +20,7 @@ from nbdseq.backup.writing import Writer
 
 _CACHE_BYTES = 4 * MIB
 #: A point of so many parts waits out an outage, for so many tries, rather than begin again.
-_DEAR_PARTS, _MOST_TRIES = 2, 120
+_DEAR_PARTS, _MOST_TRIES = 4, 120
 _COMPARED = ("size_bytes", "sector_bytes", "digest", "damaged")
 
 
@@ -177,7 +177,8 @@ class History:
     def _prune(self) -> None:
         assert self._listing is not None and self._chain is not None
         listing = self._listing
-        doomed = retention.expired(listing, self._keep_ms) - {each.point for each in self._chain}
+        doomed = retention.expired(listing, self._age_ms(Reading.now()), self._keep_ms)
+        doomed -= {each.point for each in self._chain}
         if not self._chain:
             # The newest points may be the broken ones, and an old one all that is left.
             doomed = set()

@@ -156,14 +156,15 @@ class StoredPoint:
     def sections(self) -> Iterator[Section]:
         return map(self.section, range(len(self.header.sections)))
 
-    def chunks(self, section: Section, indexes: list[int]) -> list[bytes]:
-        """With each block verified. Neighbours are fetched with one request."""
+    def chunks(self, section: Section, indexes: list[int], *, by_block: bool = True) -> list[bytes]:
+        """Each is verified, and `by_block` against the volume's own checksums too. Neighbours are
+        fetched with one request."""
         places = [Place(*row[:3]) for row in section.chunks[indexes].tolist()]
         found = self._pieces(places)
         for index, place, data in zip(indexes, places, found, strict=True):
             expected = section.checksums[section.rows_in(index)]
-            if len(data) != len(expected) * BLOCK_BYTES or not np.array_equal(
-                Checksums.many(block_views(memoryview(data))), expected
+            if len(data) != len(expected) * BLOCK_BYTES or (
+                by_block and (Checksums.many(block_views(memoryview(data))) != expected).any()
             ):
                 raise BrokenError(self._name_of(place.part))
         return found

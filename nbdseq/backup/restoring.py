@@ -50,11 +50,12 @@ class _Batch(NamedTuple):
     current: Mask
     chunks: list[int]
 
-    def fetch(self) -> list[tuple[int, memoryview]]:
+    def fetch(self, by_block: bool) -> list[tuple[int, memoryview]]:
         """Each run of blocks, with its offset in the volume."""
         found = []
         section = self.section
-        for chunk, data in zip(self.chunks, self.stored.chunks(section, self.chunks), strict=True):
+        contents = self.stored.chunks(section, self.chunks, by_block=by_block)
+        for chunk, data in zip(self.chunks, contents, strict=True):
             rows = section.rows_in(chunk)
             places = self.current[rows].nonzero()[0]
             blocks = section.blocks[rows[places]]
@@ -75,6 +76,14 @@ def prove_index(point: OpenPoint) -> int:
             count += len(blocks)
     _compare(point, total, "its index")
     return count * BLOCK_BYTES
+
+
+def prove_chunks(point: OpenPoint, total_bytes: int, progress: Progress) -> None:
+    """For when it would be too late to find damage on the way."""
+    done = 0
+    with point.explaining():
+        for pieces in _fetched(_batches(point), by_block=True):
+            progress(done := done + sum(len(data) for _, data in pieces), total_bytes)
 
 
 def restore_into(
@@ -113,7 +122,8 @@ def _copy(point: OpenPoint, volume: OpenVolume, total_bytes: int, progress: Prog
         # It has no map, so what its device held would show through the holes.
         runtime.wait(engine.zero(0, engine.size_bytes))
     done, ticked_at = 0, runtime.now()
-    for pieces in _fetched(_batches(point)):
+    # A log takes its own checksums, which the digest then proves.
+    for pieces in _fetched(_batches(point), by_block=not log_of(engine)):
         for offset, whole in pieces:
             data = whole[: engine.size_bytes - offset]
             if not engine.try_write(offset, data):
@@ -140,12 +150,14 @@ def _batches(point: OpenPoint) -> Iterator[_Batch]:
                 yield _Batch(stored, section, current, chunks[start : start + step])
 
 
-def _fetched(batches: Iterator[_Batch]) -> Iterator[list[tuple[int, memoryview]]]:
+def _fetched(
+    batches: Iterator[_Batch], *, by_block: bool
+) -> Iterator[list[tuple[int, memoryview]]]:
     ahead: deque[Future[list[tuple[int, memoryview]]]] = deque()
     pool = ThreadPoolExecutor(_BATCHES_AHEAD)
     try:
         for batch in batches:
-            ahead.append(pool.submit(batch.fetch))
+            ahead.append(pool.submit(batch.fetch, by_block))
             if len(ahead) > _BATCHES_AHEAD:
                 yield ahead.popleft().result()
         while ahead:

@@ -67,7 +67,7 @@ def level_due(chain: list[StoredPoint], age_ms: int, keep_ms: int) -> Level:
     return level
 
 
-def expired(listing: Listing, keep_ms: int) -> set[Point]:
+def expired(listing: Listing, age_ms: int, keep_ms: int) -> set[Point]:
     """A point stays for as long as the time that it stands for is to be kept: that until the next
     of its kind. So the state before a quiet month is still there after the write that ends it."""
     points = listing.points
@@ -83,7 +83,7 @@ def expired(listing: Listing, keep_ms: int) -> set[Point]:
         ]
         kept.update(each.id for each in kind[-1:])
         for point, later in pairwise(kind):
-            if points[-1].age_ms - later.age_ms < min(window_ms, keep_ms):
+            if age_ms - later.age_ms < min(window_ms, keep_ms):
                 kept.add(point.id)
     for point in reversed(points):
         if point.id in kept:

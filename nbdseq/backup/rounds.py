@@ -4,6 +4,7 @@ A large backlog is copied as it is, while the volume notes what changes meanwhil
 takes what is left as of one moment. If a version of that moment has gone, another round follows.
 """
 
+import time
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -23,10 +24,11 @@ from nbdseq.backup.stores import BrokenError
 from nbdseq.backup.wire import GONE, LOST
 from nbdseq.backup.writing import Writer
 
-STEP_BLOCKS = 256
+STEP_BLOCKS = 128
 #: A moment is taken once no more than these wait. It may have more if copying gains nothing.
 MOMENT_BLOCKS, _MOST_MOMENT_BLOCKS = 1 << 17, 1 << 20
 _MOST_ROUNDS = 10
+_SHARE, _LONGEST_STEP_SECONDS = 0.25, 2.0
 _MARKED_AT_ONCE = 1 << 16
 
 
@@ -40,6 +42,23 @@ class Outcome:
     clocks: Reading
     #: Fields of the header.
     facts: dict[str, Any]
+
+
+class _Paced:
+    """Leaves busy clients most of the server's time, and of the disk's."""
+
+    def __init__(self, call: Call) -> None:
+        self._call, self._rest_until = call, 0.0
+
+    def __call__(self, action: str, payload: bytes = b"", **given: Any) -> wire.Message:
+        time.sleep(max(0, self._rest_until - time.monotonic()))
+        began_at = time.monotonic()
+        facts, payload = self._call(action, payload, **given)
+        if facts.get("is_busy"):
+            self._rest_until = began_at + min(
+                (time.monotonic() - began_at) / _SHARE, _LONGEST_STEP_SECONDS
+            )
+        return facts, payload
 
 
 def mark(call: Call, blocks: Numbers) -> None:
@@ -70,10 +89,11 @@ def mark_differences(call: Call, chain: Chain | None) -> None:
         first = stop
 
 
-def transfer(call: Call, writer: Writer, latest: Chain | None) -> Outcome:
+def transfer(direct: Call, writer: Writer, latest: Chain | None) -> Outcome:
     """All that has changed or been marked. `latest` has the good copies of damaged blocks."""
     before = None
-    for _ in range(_MOST_ROUNDS):
+    # Later rounds race the clients, so only the first gives way to them.
+    for call in _Paced(direct), *[direct] * (_MOST_ROUNDS - 1):
         count = call("count")[0]["count"]
         gains = before is None or count < before * 3 // 4
         if count > (MOMENT_BLOCKS if gains else _MOST_MOMENT_BLOCKS):

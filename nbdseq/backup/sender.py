@@ -5,6 +5,7 @@ directory, and it waits for a server there.
 """
 
 import argparse
+import ctypes
 import json
 import os
 import pwd
@@ -18,6 +19,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from ftl.core.errors import VolumeError
+from ftl.core.units import MIB
 from nbdseq.backup import wire
 from nbdseq.backup.history import History
 from nbdseq.backup.settings import Settings
@@ -25,6 +27,7 @@ from nbdseq.backup.stores import TargetError, open_store
 
 _KNOCK_SECONDS = 2
 _NICENESS = 10
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 
 class Line:
@@ -129,6 +132,10 @@ def main() -> None:
     with suppress(OSError):
         os.nice(_NICENESS)
         Path("/proc/self/oom_score_adj").write_text("500")
+    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+        # So that a part grows without a copy, and goes back to the kernel once it is sent.
+        mallopt(_M_MMAP_THRESHOLD, 3 * MIB)
+        mallopt(_M_TRIM_THRESHOLD, 4 * MIB)
     if arguments.volume:
         line = Line(_await_server(arguments.volume))
     else:

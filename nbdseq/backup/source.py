@@ -1,5 +1,6 @@
 """Answers a sender from an open volume, in its server or in a command. It never sees the target."""
 
+import math
 from collections.abc import Awaitable, Callable
 from dataclasses import asdict, replace
 from functools import partial
@@ -18,6 +19,8 @@ from nbdseq.backup.settings import Settings
 from nbdseq.backup.wire import Message
 
 ONLY_LOGS = "only the log layout can be backed up; copy the contents to a volume with that layout"
+#: Clients count as busy for so long after a write.
+_BUSY_SECONDS = 2.0
 
 
 class Source:
@@ -29,6 +32,7 @@ class Source:
         self.changes = Changes(engine)
         #: Of the point under way: the blocks that have been given, and all that are known of.
         self.progress = 0, 0
+        self._written, self._written_at = engine.counters.client_written_blocks, -math.inf
         self._actions: dict[str, Callable[..., Awaitable[Message]]] = {
             "hello": self._hello,
             "remember": self._remember,
@@ -104,7 +108,11 @@ class Source:
     def _give(self, versions: Versions) -> Message:
         done = self.progress[0] + len(versions.blocks)
         self.progress = done, max(done, self.progress[1])
-        return _encode(versions)
+        facts, payload = _encode(versions)
+        written, now = self._engine.counters.client_written_blocks, self._engine.runtime.now()
+        if written != self._written:
+            self._written, self._written_at = written, now
+        return facts | {"is_busy": now - self._written_at < _BUSY_SECONDS}, payload
 
 
 def _encode(versions: Versions) -> Message:

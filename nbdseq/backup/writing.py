@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -14,11 +15,11 @@ from nbdseq.backup.points import Level, Point, part_name
 from nbdseq.backup.target import Target
 
 #: A part is held in memory, and costs a request.
-PART_BYTES = 16 * MIB
+PART_BYTES = 8 * MIB
 _SECTION_BLOCKS = 1 << 14
-#: A mount fetches a chunk to read one block, and most of its blocks come from the full point. The
-#: others gain from longer chunks: a database writes each page to its log and to its table.
-_FULL_CHUNK_BLOCKS, _CHUNK_BLOCKS = 64, 256
+#: A mount fetches a chunk to read a block, and most blocks come from full and daily points.
+#: The others gain from longer chunks: a database writes a page to its log and its table.
+_FULL_CHUNK_BLOCKS, _CHUNK_BLOCKS = 64, 512
 
 
 class Writer:
@@ -30,7 +31,7 @@ class Writer:
         #: Those that have been put.
         self.parts = self.sent_bytes = 0
         self._target, self._put = target, put
-        self._chunk_blocks = _FULL_CHUNK_BLOCKS if level == Level.FULL else _CHUNK_BLOCKS
+        self._chunk_blocks = _FULL_CHUNK_BLOCKS if level <= Level.DAILY else _CHUNK_BLOCKS
         self._part = bytearray()
         self._sections: list[list[int]] = []
         self._blocks: list[int] = []
@@ -93,4 +94,7 @@ class Writer:
     def _send(self, name: str) -> None:
         self._put(name, self._part)
         self.sent_bytes += len(self._part)
+        # A bucket's client refers to it until the collector runs.
+        with suppress(BufferError):
+            self._part.clear()
         self._part = bytearray()

@@ -17,7 +17,7 @@ from ftl.volume.creation import create_volume
 from ftl.volume.directory import VolumeDirectory
 from ftl.volume.outlook import shortfall
 from nbdseq.cli import arguments as types
-from nbdseq.cli import backup, cache_options, create, s3_options, shape
+from nbdseq.cli import backup, cache_options, create, provisions, s3_options, shape
 
 if TYPE_CHECKING:
     from nbdseq.backup.reading import OpenPoint
@@ -83,12 +83,17 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _restore(point: "OpenPoint", arguments: argparse.Namespace) -> int:
-    from nbdseq.backup.restoring import prove_index, restore_into
+    from nbdseq.backup.restoring import prove_chunks, prove_index, restore_into
 
     settings = replace(shape.settings(arguments, arguments.size), compression=arguments.compression)
     cache = cache_options.check_new(arguments, settings.layout, force=arguments.force)
     key_file = arguments.key_file if Location.parse(arguments.data) else None
+    provisions.keep_segment_buffers()
     total_bytes = prove_index(point)
+    if arguments.force and (arguments.data or arguments.volume.exists()):
+        # What is about to be overwritten may be better than a backup that turns out damaged.
+        with types.progress_bar("verifying") as progress:
+            prove_chunks(point, total_bytes, progress)
     with types.progress_bar("writing the data file") as progress:
         create_volume(
             arguments.volume,

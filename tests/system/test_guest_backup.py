@@ -12,9 +12,9 @@ _HELPERS = (
     + r"""
 volume=/var/lib/nbdseq/data
 points() { ls /mnt/usb/backup | grep -c 'point$' || true; }
-has_more_than() { (($(points) > $1)); }
+exceeds() { (($(points) > $1)); }
 # A file that is synced reaches the target unasked.
-is_followed() { local had=$(points); echo $1 > /mnt/data/file; sync; within 300 has_more_than $had; }
+is_followed() { local had=$(points); echo $1 > /mnt/data/file; sync; within 300 exceeds $had; }
 """
 )
 

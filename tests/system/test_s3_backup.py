@@ -61,7 +61,7 @@ def test_points_cost_few_requests_and_come_through_faults_and_an_outage(bucket, 
     time = points(bucket.data, *key)[1]["time"]
     assert restored(bucket.data, tmp_path, *key, "--at", time) == earlier
     nbdseq("backup", "verify", bucket.data, *key)
-    [part] = (name for name in bucket.sizes() if name.endswith(".part"))
+    part, *_ = (name for name in bucket.sizes() if name.endswith(".part"))
     bucket.client.delete_object(Bucket=bucket.name, Key=part)
     assert "missing" in nbdseq("backup", "verify", bucket.data, *key, status=1).stdout
 

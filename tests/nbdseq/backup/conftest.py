@@ -2,6 +2,7 @@ import os
 
 import pytest
 
+from nbdseq.backup import rounds
 from nbdseq.backup.retention import Reading
 from tests.nbdseq.backup.bench import Bench, Clock
 
@@ -16,6 +17,7 @@ def clock(monkeypatch):
 def make(tmp_path, clock, monkeypatch):
     """Nothing here loses power, and syncs would take most of the time."""
     monkeypatch.setattr(os, "fsync", lambda descriptor: None)
+    monkeypatch.setattr(rounds, "_SHARE", 1)
     benches = []
 
     def make(**options):

@@ -14,6 +14,7 @@ from nbdseq.backup.stores import MARKERS, TargetError
 from nbdseq.backup.target import OWNER, Claim, Marker
 from nbdseq.backup.verifying import verify
 from tests.nbdseq.backup.bench import DAY, HOUR
+from tests.rigs.backups import contents
 from tests.rigs.server import nbdseq
 
 
@@ -42,7 +43,8 @@ def flip(path, offset):
 
 def test_any_damage_to_any_object_is_found_and_charged_to_the_right_points(bench):
     dependents = {1: [1, 2, 3, 4, 5], 2: [2, 3], 3: [3], 4: [4, 5], 5: [5]}
-    assert affected(bench) is None and len(files := sorted(bench.folder.iterdir())) == 9
+    files = sorted(bench.folder.iterdir())
+    assert affected(bench) is None and len(files) == 9
     for file in files:
         sound = file.read_bytes()
         expected = [] if file.suffix == ".json" else dependents[int(file.name[:10])]
@@ -91,6 +93,8 @@ def test_the_commands_name_the_object_and_the_points(bench):
     assert second.name in refused and f"{second} to {third}" in refused
     assert not restored.exists()
     nbdseq("restore", bench.folder, restored)
+    nbdseq("restore", bench.folder, restored, "--at", third, "--force", status=1)
+    assert contents(restored) == bench.contents()
 
 
 def test_a_read_fetches_only_what_it_needs(bench):
@@ -169,7 +173,7 @@ def test_a_long_point_waits_out_an_outage(bench, monkeypatch):
 
     def fail_twice(action, name):
         puts.append(name)
-        if len(puts) in (5, 6):
+        if len(puts) in (7, 8):
             raise TargetError("down")
 
     bench.store.watch = fail_twice

@@ -10,6 +10,7 @@ import pytest
 from ftl.core.units import KIB
 from nbdseq.backup import retention, writing
 from nbdseq.backup.points import Level, Listing
+from nbdseq.backup.stores import TargetError
 from tests.nbdseq.backup.bench import DAY, HOUR
 
 YEAR = timedelta(days=365)
@@ -115,6 +116,20 @@ def test_a_clock_that_stands_still_gives_each_point_a_time_of_its_own(bench):
     go_on(bench, 4, 0)
     assert len(bench.expected) == 4
     bench.prove()
+
+
+def test_a_full_target_gets_room_as_its_points_expire(bench):
+    def refuse_puts(action, name):
+        if action == "put":
+            raise TargetError("full")
+
+    for seconds in 60, 60, 60, HOUR - 60:
+        go_on(bench, 1, seconds)
+    bench.store.watch = refuse_puts
+    for _ in range(2):
+        with pytest.raises(TargetError):
+            go_on(bench, 1, HOUR)
+    assert [point.number for point in bench.points()] == [1, 4]
 
 
 class Killed(BaseException):
