@@ -62,34 +62,31 @@ def test_a_volume_is_checked_defragmented_moved_joined_by_another_and_deleted(ro
     assert not recipes
 
 
-def test_snapshots_are_taken_mounted_backed_up_restored_and_rolled_back(root):
+def test_snapshots_are_taken_mounted_copied_and_rolled_back(root):
     recipes, data = Recipes("snapshots.md", root), root / "mnt/data"
-    recipes.follow("Snapshots and backups")
+    recipes.follow("Snapshots")
     (data / "file").write_text("monday")
-    for name in ("kept", "trimmed"):
-        (data / name).write_bytes(kept := os.urandom(30 << 20))
     recipes.follow("Taking a snapshot")
     (data / "file").write_text("tuesday")
     recipes.follow("Getting files back")
     assert (data / "file.restored").read_text() == "monday"
-    recipes.follow("Backing up")
-    (data / "long").write_bytes(kept[: 17 << 20])
-    (data / "trimmed").unlink()
-    recipes.follow("Only what has changed")
-    assert 17 << 20 < (root / "backup/tuesday.qcow2").stat().st_size < 24 << 20
-    (data / "file").write_text("wednesday")
-
-    recipes.follow("Restoring an image")
+    recipes.follow("Copying a snapshot")
     tuesday = f"nbd+unix:///data@tuesday?socket={root}/srv/data.sock"
-    run("qemu-img", "compare", root / "backup/tuesday.img", tuesday)
-    nbdseq("mount", root / "srv/restored", root / "mnt/restored")
-    assert (root / "mnt/restored/long").read_bytes() == kept[: 17 << 20]
-
-    recipes.follow("Copying the volume's own files")
-    (data / "file").write_text("thursday")
-    recipes.follow("Restoring those files")
-    assert (data / "file").read_text() == "wednesday"
+    run("qemu-img", "compare", root / "backup/tuesday.qcow2", tuesday)
+    assert "dirty" in (root / "backup/changes").read_text()
+    (data / "file").write_text("wednesday")
     recipes.follow("Rolling back")
     assert (data / "file").read_text() == "tuesday"
     recipes.follow("Deleting a snapshot")
+    assert not recipes
+
+
+def test_a_volume_is_backed_up_restored_and_backed_up_again(root):
+    recipes = Recipes("backup.md", root)
+    nbdseq("mount", root / "srv/data", root / "mnt/data", "--size", "64M")
+    (root / "mnt/data/file").write_text("kept")
+    run("sync", "--file-system", root / "mnt/data")
+    for title in "Setting it up", "Restoring", "Going on after a restore", "Checking on it":
+        recipes.follow(title)
+    assert (root / "mnt/restored/file").read_text() == "kept"
     assert not recipes
