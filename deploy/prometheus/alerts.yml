@@ -103,3 +103,16 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: The bucket is over five minutes behind. Recent writes are only in the spool.
+
+      - alert: NbdseqBackupBehind
+        expr: nbdseq_backup_lag_seconds > nbdseq_backup_every_seconds + 900
+        labels: {severity: warning}
+        annotations:
+          summary: The backup is over 15 minutes late. nbdseq info gives the last error.
+
+      - alert: NbdseqBackupFailing
+        expr: nbdseq_backup_failing == 1
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: The backup keeps failing. nbdseq info gives the reason.

@@ -195,3 +195,23 @@ tests:
       - expr: count(ALERTS{alertname="NbdseqSnapshotsFillVolume", alertstate="firing"})
         eval_time: 31m
         exp_samples: [{value: 1}]
+
+  - interval: 1m
+    input_series:
+      - series: nbdseq_backup_lag_seconds
+        values: 0+60x20
+      - series: nbdseq_backup_every_seconds
+        values: 60x20
+      - series: nbdseq_backup_failing
+        values: 0 1x20
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="NbdseqBackupBehind"})
+        eval_time: 15m
+      - expr: count(ALERTS{alertname="NbdseqBackupBehind", alertstate="firing"})
+        eval_time: 18m
+        exp_samples: [{value: 1}]
+      - expr: count(ALERTS{alertname="NbdseqBackupFailing", alertstate="firing"})
+        eval_time: 9m
+      - expr: count(ALERTS{alertname="NbdseqBackupFailing", alertstate="firing"})
+        eval_time: 13m
+        exp_samples: [{value: 1}]

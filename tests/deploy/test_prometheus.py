@@ -10,7 +10,7 @@ from urllib.parse import urlencode, urlsplit
 
 import yaml
 
-from nbdseq.monitor.figures import DEVICE_GROUPS
+from nbdseq.monitor.figures import BACKUP, DEVICE_GROUPS
 from tests.nbdseq.monitor.fetch import fetch
 from tests.rigs.commands import background, run, wait_until
 from tests.rigs.needs import need_programs
@@ -84,6 +84,7 @@ def test_prometheus_scrapes_a_loaded_server_and_every_query_has_data(tmp_path):
         exported = server.metrics().keys()
 
     remote = {f"nbdseq_s3_{figure.key}" for figure in DEVICE_GROUPS["s3"].figures}
+    remote |= {f"nbdseq_backup_{figure.key}" for figure in BACKUP}
     for query in [*queries, *(rule["expr"] for rule in GROUP["rules"])]:
         names = set(re.findall(r"nbdseq_\w+", query)) - exported
         assert {name.removesuffix("_total") for name in names} <= remote
