@@ -5,4 +5,5 @@ operations  the table of them
 caller      the command's end: finds the server, or else opens the volume
 desk        the server's end, behind the owner-only socket
 messages    what passes between the two
+unchanging  reading a snapshot, or a read-only volume, from its server
 """

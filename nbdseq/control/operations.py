@@ -5,7 +5,7 @@ from nbdseq.control.check import CHECK
 from nbdseq.control.defrag import DEFRAG
 from nbdseq.control.grow import GROW
 from nbdseq.control.job import Operation
-from nbdseq.control.overlay import MEASURE_OVERLAY, SEAL_OVERLAY
+from nbdseq.control.overlay import LIST_STORED, MEASURE_OVERLAY
 from nbdseq.control.repair import REPAIR, SET
 from nbdseq.control.sectors import REMEMBER_SECTORS
 from nbdseq.control.snapshots import CREATE, DELETE, LIST, ROLL_BACK, SURVEY
@@ -13,6 +13,6 @@ from nbdseq.control.snapshots import CREATE, DELETE, LIST, ROLL_BACK, SURVEY
 OPERATIONS: tuple[Operation, ...] = (
     *(CHECK, DEFRAG, GROW, REPAIR, SET),
     *(BACK_UP, SET_BACKUP),
-    *(MEASURE_OVERLAY, SEAL_OVERLAY, REMEMBER_SECTORS),
+    *(MEASURE_OVERLAY, LIST_STORED, REMEMBER_SECTORS),
     *(CREATE, DELETE, LIST, ROLL_BACK, SURVEY),
 )

@@ -11,6 +11,8 @@ guard, shelf         who starts a new keeper after a kill, and where that finds 
 succession           starting, reviving and ending a keeper, as a command does it
 leftovers            the device and the server of a record, when no keeper sees to them
 snapshot_keeper      the same for the read-only device of a snapshot
+overlay_keeper       the same for a device that takes writes and forgets them
+overlaying, overlays the program that serves such a device, and what others ask of it
 freezing             holding a file system still while a snapshot is taken
 custody              whether a new server still has every write that the last one acknowledged
 kernel, loop         the device: Linux's NBD driver, or nbdfuse under a loop device

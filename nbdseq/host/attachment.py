@@ -114,8 +114,8 @@ def release(place: RunDirectory, record: Record, *, unmount: bool) -> None:
             _unmount(record.device, record.mount_point)
         mounts.refuse_busy(record.device)
         try:
-            # A snapshot has nothing to flush, and may have no server to ask.
-            if device.is_ours() and not record.snapshot:
+            # A snapshot or an overlay has nothing to flush, and may have no server to ask.
+            if device.is_ours() and not (record.snapshot or record.overlaid):
                 mounts.flush(record.device)
         except OSError as error:
             failure = failure or f"the last flush failed: {error.strerror}"

@@ -104,7 +104,7 @@ class Keeper:
             self._noted = self._place.recall("noted") or {"holder": self._servers.describe_holder()}
             self._identity = self._noted.get("identity")
             self._standing = Standing(self._noted.get("grace_seconds", 0), time.monotonic())
-            if not record.snapshot:
+            if not (record.snapshot or record.overlaid):
                 self._servers.expect(self._noted["holder"])
         self.post_guard()
         if self._place.recall("freezing") and record.device:

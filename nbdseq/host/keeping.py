@@ -55,7 +55,11 @@ def main(path: str, role: str, *numbers: str) -> int:
 
 
 def _kind(record: Record) -> type[Keeper]:
-    if not (record.snapshot or record.overlaid):
+    if record.overlaid:
+        from nbdseq.host.overlay_keeper import OverlayKeeper
+
+        return OverlayKeeper
+    if not record.snapshot:
         return Keeper
     from nbdseq.host.snapshot_keeper import SnapshotKeeper
 

@@ -38,8 +38,11 @@ class Record:
     failure: str | None = None
     #: Set if the device shows this, and not the volume itself.
     snapshot: str | None = None
-    #: Whether the device's writes stay in its server's memory.
+    #: Whether the device's writes go to an overlay, and whether its mount is to make any.
     overlaid: bool = False
+    scratch: bool = False
+    #: The `target`, `time` and `key_file` of the backup that it shows. `volume` is then a name.
+    backup: dict[str, str] | None = None
     #: 0 leaves the choice to the server.
     sector_bytes: int = 0
 

@@ -87,8 +87,8 @@ def _await_keeper(place: RunDirectory) -> bool:
 
 def _can_be_revived(place: RunDirectory) -> bool:
     record = place.read()
-    # A loop device and an overlay cannot be reconnected, so a keeper could only fail them.
-    if not record or record.failure or record.overlaid or not record.token:
+    # A loop device cannot be reconnected, so a keeper could only fail it.
+    if not record or record.failure or not record.token:
         return False
     return bool(place.recall("plan") and leftovers.held_device(place, record))
 

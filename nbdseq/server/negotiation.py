@@ -30,11 +30,9 @@ class Negotiation(asyncio.BufferedProtocol):
         exports: Callable[[], list[Export]],
         *,
         trusted: bool = False,
-        overlaid: bool = False,
     ) -> None:
         self.stalled_since: float | None = None
         self._shared = shared
-        self._overlaid = overlaid
         self._loop = asyncio.get_running_loop()
         self._handshake = Handshake(
             exports,
@@ -141,7 +139,7 @@ class Negotiation(asyncio.BufferedProtocol):
     def _hand_over(self) -> None:
         handshake, terms = self._handshake, self._handshake.terms
         try:
-            export = self._shared.exports.open(handshake.export, terms, overlaid=self._overlaid)
+            export = self._shared.exports.open(handshake.export, terms)
         except VolumeError as error:
             self._shared.note_dropped(str(error))
             self.abort()
