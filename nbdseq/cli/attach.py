@@ -59,6 +59,13 @@ def require_root(arguments: argparse.Namespace) -> None:
         raise VolumeError(f"{arguments.command} needs root; run it with sudo")
 
 
+def undo_on_signals() -> None:
+    """So that these too undo what is half done, as Ctrl-C does."""
+    for number in signal.SIGTERM, signal.SIGHUP:
+        if signal.getsignal(number) != signal.SIG_IGN:
+            signal.signal(number, signal.default_int_handler)
+
+
 def split(path: Path) -> tuple[Path, str | None]:
     """VOLUME@NAME is a snapshot if VOLUME is a volume, and the whole is not one itself."""
     volume, at, name = str(path).rpartition("@")
@@ -71,18 +78,17 @@ def split(path: Path) -> tuple[Path, str | None]:
 
 
 @contextmanager
-def turn(arguments: argparse.Namespace) -> Iterator[tuple[Path, "RunDirectory"]]:
-    """Yields the volume's real path, with any @NAME, and its run directory."""
+def turn(
+    arguments: argparse.Namespace, place: "RunDirectory | None" = None
+) -> Iterator[tuple[Path, "RunDirectory"]]:
+    """Yields the volume's real path, with any @NAME, and its run directory unless one is given."""
     from nbdseq.host.record import RunDirectory
 
     require_root(arguments)
-    # So that these too undo what is half done.
-    for number in signal.SIGTERM, signal.SIGHUP:
-        if signal.getsignal(number) != signal.SIG_IGN:
-            signal.signal(number, signal.default_int_handler)
+    undo_on_signals()
     given, snapshot = split(arguments.volume)
     volume = Path(os.path.realpath(given) + (f"@{snapshot}" if snapshot else ""))
-    place = RunDirectory.of(volume)
+    place = place or RunDirectory.of(volume)
     with place.turn():
         yield volume, place
 
@@ -96,11 +102,12 @@ def attached(
     *,
     reading: bool = False,
     over: Report | None = None,
+    scratch: bool = False,
 ) -> Iterator[tuple[str, Report]]:
     """Yields the device and the server's report. If the block fails, all is undone.
 
     For `reading`, a read-only device will do. With `over`, the report of a read-only device that
-    has been released, the new one takes writes, and they stay in the server's memory.
+    has been released, the new one takes writes and forgets them. So does one for `scratch`.
     """
     from nbdseq.host import loop
     from nbdseq.host.record import Record
@@ -109,11 +116,12 @@ def attached(
     directory = VolumeDirectory(volume)
     if directory.manifest_path.exists():
         agreement.check_manifest(arguments, directory)
-    record = Record(str(volume), mount_point, snapshot=snapshot, overlaid=bool(over))
+    record = Record(str(volume), mount_point, snapshot=snapshot, scratch=scratch)
+    record.overlaid = bool(over) or scratch
     record.sector_bytes = over.sector_bytes if over else arguments.sector_size or 0
     with create.removed_on_failure(arguments, volume), ExitStack() as stack:
         device, report, notes = _attach(stack, arguments, place, record, reading or bool(snapshot))
-        if arguments.read_only and not (report.read_only or over):
+        if arguments.read_only and not (report.read_only or record.overlaid):
             raise VolumeError(
                 f"--read-only contradicts the running server, which takes writes{_users(record)}"
             )
@@ -124,7 +132,7 @@ def attached(
         if not record.token:
             notes.append(f"nbdseq: warning: {loop.COST}")
         yield device, report
-        if not (report.read_only or over):
+        if not (report.read_only or record.overlaid):
             notes += _remember_sectors(volume, report, asked_for=bool(arguments.sector_size))
         with suppress(OSError):
             print(*map(printable, notes), sep="\n", end="\n" * bool(notes), file=sys.stderr)

@@ -1,9 +1,10 @@
 """What a mount would hide. A server that starts again finds its files by their paths."""
 
 import argparse
+import itertools
 import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
 
@@ -19,30 +20,42 @@ _MOST_LINKS = 40
 _NAMED_FILES = 3
 
 
-def refuse_needed(point: Path, arguments: argparse.Namespace, volume: Path) -> None:
-    for what, path in _needed(arguments, volume):
+def refuse_needed(point: Path, own: Iterable[tuple[str, Path]]) -> None:
+    """`own` is what this mount needs, each with words for it."""
+    for what, path in itertools.chain(own, _needed_by_others()):
         if any(same_file(each, point) for each in _way_to(path)):
             raise VolumeError(f"the mount would hide {what}: {path} is inside {point}")
 
 
-def hidden(point: Path) -> str | None:
-    """In words, what the directory holds."""
-    try:
+def warnings(point: Path) -> list[str]:
+    """Of what the directory holds."""
+    names = []
+    with suppress(OSError):
         names = sorted(os.listdir(point))
-    except OSError:
-        return None
+    if not names:
+        return []
     more = f" and {len(names) - _NAMED_FILES} more" if len(names) > _NAMED_FILES else ""
-    return ", ".join(names[:_NAMED_FILES]) + more or None
+    return [
+        f"warning: {point} was not empty; what it holds ({', '.join(names[:_NAMED_FILES])}{more}) "
+        "is hidden until the volume is unmounted, and was not copied into it"
+    ]
 
 
-def _needed(arguments: argparse.Namespace, volume: Path) -> Iterator[tuple[str, Path]]:
+def needed_for(arguments: argparse.Namespace, volume: Path) -> Iterator[tuple[str, Path]]:
     yield "the volume", volume
     for option, path in forwarding.paths(arguments):
         yield f"the file of {option}", path
-    for what, path in _parts(volume):
+    for what, path in parts(volume):
         yield f"the volume's {what}", path
-    for other in {record.volume for place in RunDirectory.all() if (record := place.read())}:
-        for _, path in _parts(Path(other)):
+
+
+def _needed_by_others() -> Iterator[tuple[str, Path]]:
+    records = list(filter(None, (place.read() for place in RunDirectory.all())))
+    for record in records:
+        if record.backup and "://" not in (target := record.backup["target"]):
+            yield "a mounted backup", Path(target, "points")
+    for other in {record.volume for record in records if not record.backup}:
+        for _, path in parts(Path(other)):
             yield f"part of the attached volume {other}", path
     for path in Path(sys.executable), Path(__file__), ROOT:
         yield "nbdseq's own files", path
@@ -50,7 +63,7 @@ def _needed(arguments: argparse.Namespace, volume: Path) -> Iterator[tuple[str, 
         yield "another mount", Path(mount.point)
 
 
-def _parts(volume: Path) -> Iterator[tuple[str, Path]]:
+def parts(volume: Path) -> Iterator[tuple[str, Path]]:
     """Any of those in the directory may be a link."""
     from ftl.volume import caching
 

@@ -1,6 +1,6 @@
 """Mount a volume. Creates it if it is missing, starts a server in the background unless one runs,
 and makes a file system if the volume has never held data. If the server ends, it is started again
-and I/O goes on. VOLUME@NAME mounts that snapshot, read-only."""
+and I/O goes on. VOLUME@NAME mounts that snapshot, read-only unless --scratch is given."""
 
 import argparse
 import os
@@ -17,8 +17,6 @@ from ftl.core.units import MIB, format_size
 from ftl.volume.directory import VolumeDirectory
 from nbdseq.cli import arguments as types
 from nbdseq.cli import attach, systemd
-from nbdseq.control.caller import perform
-from nbdseq.control.overlay import SEAL_OVERLAY
 from nbdseq.host import filesystems, options
 from nbdseq.host.line import Report
 
@@ -27,10 +25,9 @@ if TYPE_CHECKING:
 
 HELP = "mount a volume, creating it and its file system if need be"
 _REPLAYED = (
-    "the file system had not been unmounted or frozen, so its journal was replayed in memory; "
-    "this mount fails if the server ends"
+    "the file system had not been unmounted or frozen, so its journal was replayed in memory"
 )
-_UNREPLAYED = (
+UNREPLAYED = (
     "warning: the journal cannot be replayed here ({}), so the latest changes may be missing or "
     "look damaged; a copy on a writable disk will have them"
 )
@@ -53,24 +50,39 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="LIST",
         help="mount options, which overrule noatime and discard; may be repeated",
     )
+    add_scratch(parser, "a snapshot")
+
+
+def add_scratch(parser: argparse.ArgumentParser, what: str) -> None:
+    parser.add_argument(
+        "--scratch",
+        action="store_true",
+        help=f"mount {what} writable, and throw the changes away at umount; until then they take "
+        "room in $TMPDIR or /var/tmp",
+    )
 
 
 def run(arguments: argparse.Namespace) -> int:
     from nbdseq.cli import covering, mounted
-    from nbdseq.host import attachment, mounts
+    from nbdseq.host import attachment, mounts, overlays
 
     point = os.path.realpath(arguments.directory)
     asked = options.parse(arguments.options or [])
-    with attach.turn(arguments) as (volume, place), systemd.mount_unit(place):
+    own_place = overlays.place_at(point) if arguments.scratch else None
+    with attach.turn(arguments, own_place) as (volume, place), systemd.mount_unit(place):
         path, snapshot = attach.split(volume)
-        if "rw" in asked and (snapshot or arguments.read_only):
-            rival = "a snapshot, which is read-only" if snapshot else "--read-only"
-            raise VolumeError(f"-o rw contradicts {rival}")
+        _refuse_contradictions(arguments, asked, snapshot)
         if record := attachment.current(place):
             if trouble := attachment.trouble(place, record):
                 undo = "umount" if record.mount_point else "detach"
                 raise VolumeError(f"{trouble}; run nbdseq {undo} first")
             points = mounts.points_of(record.device or "")
+            if (
+                points
+                and arguments.scratch
+                and (record.volume, record.snapshot) != (str(path), snapshot)
+            ):
+                raise VolumeError(f"something is already mounted on {points[0]}")
             if point in points:
                 mounted.refuse_other(arguments, asked, place, record, point)
                 print(types.printable(f"{volume} is already mounted on {point}."))
@@ -80,22 +92,19 @@ def run(arguments: argparse.Namespace) -> int:
                 raise VolumeError(f"{volume} is already {use}")
         if mounts.source_at(point):
             raise VolumeError(f"something is already mounted on {point}")
-        covering.refuse_needed(Path(point), arguments, path)
-        hidden = covering.hidden(Path(point))
+        covering.refuse_needed(Path(point), covering.needed_for(arguments, path))
+        hidden = covering.warnings(Path(point))
         mounting = _Mounting(arguments, asked, volume, place, point)
-        with _made(Path(point)):
+        with made(Path(point)):
             if record:
                 # It was unmounted with the system's own umount.
                 attachment.release(place, record, unmount=False)
             mounting.mount()
         mounted.note(arguments, asked, place)
-        if hidden:
-            mounting.notes.append(
-                f"warning: {point} was not empty; what it holds ({hidden}) is hidden until the "
-                "volume is unmounted, and was not copied into it"
-            )
+        mounting.notes += hidden
         read_only = bool(os.statvfs(point).f_flag & os.ST_RDONLY)
-        if not read_only:
+        room = overlays.describe_room(place) if arguments.scratch else None
+        if not (read_only or snapshot):
             mounting.fill_volume()
         elif not (snapshot or arguments.read_only or "ro" in asked):
             mounting.notes.append("warning: the mount is read-only, as the volume's server is")
@@ -103,7 +112,28 @@ def run(arguments: argparse.Namespace) -> int:
         print(types.printable(f"nbdseq: {note}"), file=sys.stderr)
     what = f"{mounting.name} on {mounting.device}{', read-only' * read_only}"
     print(types.printable(f"Mounted {volume} on {point}: {what}."))
+    if room:
+        print(types.printable(room))
     return 0
+
+
+def _refuse_contradictions(
+    arguments: argparse.Namespace, asked: list[str], snapshot: str | None
+) -> None:
+    if not arguments.scratch:
+        if "rw" in asked and (snapshot or arguments.read_only):
+            rival = (
+                "a snapshot, which is read-only without --scratch" if snapshot else "--read-only"
+            )
+            raise VolumeError(f"-o rw contradicts {rival}")
+    elif not snapshot:
+        raise VolumeError(
+            f"--scratch is for a snapshot, and {arguments.volume} is none; take one with nbdseq "
+            "snapshot create, and mount VOLUME@NAME"
+        )
+    elif arguments.read_only or "ro" in asked:
+        rival = "--read-only" if arguments.read_only else "-o ro"
+        raise VolumeError(f"{rival} contradicts --scratch, which is for writing")
 
 
 @dataclass
@@ -121,15 +151,21 @@ class _Mounting:
     notes: list[str] = field(default_factory=list)
 
     def mount(self) -> None:
+        if self.arguments.scratch:
+            self._mount_overlaid(scratch=True)
+            return
         try:
             self._mount_plainly()
         except filesystems.NeedsWritesError:
             try:
-                self._mount_over_memory()
-                self.notes.append(_REPLAYED)
+                self._mount_overlaid(scratch=False)
+                is_lasting = attach.split(self.volume)[1]
+                self.notes.append(
+                    _REPLAYED + "; this mount fails if the server ends" * (not is_lasting)
+                )
             except VolumeError as error:
                 self._mount_plainly(replay=False)
-                self.notes.append(_UNREPLAYED.format(error))
+                self.notes.append(UNREPLAYED.format(error))
 
     def fill_volume(self) -> None:
         """It may have grown while it was not mounted. A failure is no reason to unmount."""
@@ -166,21 +202,17 @@ class _Mounting:
             is_frozen_xfs = self.name == "xfs" and bool(attach.split(self.volume)[1])
             filesystems.mount_read_only(*given, replay=replay and not is_frozen_xfs)
 
-    def _mount_over_memory(self) -> None:
-        from nbdseq.host import mounts
+    def _mount_overlaid(self, *, scratch: bool) -> None:
+        """For scratch, or else to replay a journal that a plain mount could not."""
+        from nbdseq.host import overlays
 
+        over = None if scratch else self.report
         with attach.attached(
-            self.arguments, self.volume, self.place, self.point, over=self.report
-        ) as (self.device, _):
+            self.arguments, self.volume, self.place, self.point, over=over, scratch=scratch
+        ) as (self.device, report):
+            self.name = self.name or _file_system(self.arguments, self.device, report)
             given = self.name, self.device, self.point, self.asked
-            filesystems.mount_read_only(*given)
-            if self.name == "xfs":
-                # It writes to its log when it is unmounted, unless it has left that alone.
-                mounts.unmount(self.point, self.device)
-                filesystems.mount_read_only(*given, replay=False)
-            # Or a remount would take writes, only to lose them.
-            path, snapshot = attach.split(self.volume)
-            perform(path, SEAL_OVERLAY, {"name": snapshot})
+            overlays.mount(self.place, *given, scratch=scratch)
 
 
 def _file_system(arguments: argparse.Namespace, device: str, report: Report) -> str:
@@ -220,7 +252,7 @@ def _file_system(arguments: argparse.Namespace, device: str, report: Report) -> 
 
 
 @contextmanager
-def _made(point: Path) -> Iterator[None]:
+def made(point: Path) -> Iterator[None]:
     missing = [each for each in (point, *point.parents) if not each.exists()]
     if not missing and not point.is_dir():
         raise VolumeError(f"{point} is not a directory")

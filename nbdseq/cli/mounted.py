@@ -53,7 +53,7 @@ def _difference(
         return f"it holds {mount.kind}, not {arguments.fs}"
     # Since Linux 6.15, an ext4 that has met an error says so in a word of its own.
     listed = mount.options + ["ro"] * ("emergency_ro" in mount.options)
-    reading = arguments.read_only or "ro" in asked or record.snapshot
+    reading = arguments.read_only or "ro" in asked or (record.snapshot and not record.scratch)
     if reading and "ro" not in listed:
         return "it is writable"
     if "ro" in listed and not reading and not _is_served_read_only_by_another(record):
@@ -68,7 +68,9 @@ def _difference(
 
 def _is_served_read_only_by_another(record: Record) -> bool:
     """Then a new mount would be read-only too."""
-    return not record.server_pid and (record.overlaid or _attribute(record, "ro") == 1)
+    if record.server_pid or record.scratch:
+        return False
+    return record.overlaid or _attribute(record, "ro") == 1
 
 
 def _sector_bytes(record: Record) -> int:

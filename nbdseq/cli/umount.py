@@ -4,12 +4,14 @@ Refuses a mount that is in use, and says by what."""
 import argparse
 import os
 import shlex
+import sys
 import time
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ftl.core.errors import VolumeError
 from nbdseq.cli import attach, systemd
+from nbdseq.cli.arguments import printable
 
 if TYPE_CHECKING:
     from nbdseq.host.record import Record
@@ -29,7 +31,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from nbdseq.host import attachment, mounts
+    from nbdseq.host import attachment, mounts, overlays
     from nbdseq.host.record import RunDirectory
 
     attach.require_root(arguments)
@@ -41,11 +43,16 @@ def run(arguments: argparse.Namespace) -> int:
     place = next((place for place, record in records if record.mount_point == point), None)
     deadline = time.monotonic() + arguments.wait
     while place:
+        warning = None
         try:
             with place.turn():
                 # While this command waited, the volume may have been mounted elsewhere.
                 if (record := place.read()) and record.mount_point == point:
+                    if complaint := place.recall(overlays.COMPLAINT):
+                        warning = f"nbdseq: warning: requests on {point} have failed: {complaint}"
                     attachment.release(place, record, unmount=True)
+            if warning:
+                print(printable(warning), file=sys.stderr)
             return 0
         except mounts.BusyError:
             if time.monotonic() >= deadline:

@@ -63,12 +63,10 @@ class Desk:
 
     def take(self, head: bytes, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> bool:
         """Whether the HTTP request is one of `messages`. If so, the connection is the desk's."""
-        overlay = messages.requested_overlay(head)
-        if (snapshot := messages.requested_snapshot(head) or overlay) is not None:
+        if (snapshot := messages.requested_unchanging(head)) is not None:
             connected = socket.socket(fileno=os.dup(writer.get_extra_info("socket").fileno()))
             writer.transport.abort()
-            adopting = self._adopt(snapshot, connected, overlaid=overlay is not None)
-            self._adoptions.add(adoption := asyncio.create_task(adopting))
+            self._adoptions.add(adoption := asyncio.create_task(self._adopt(snapshot, connected)))
             adoption.add_done_callback(self._adoptions.discard)
             return True
         if head != messages.REQUEST:
@@ -90,9 +88,9 @@ class Desk:
             self._interrupt(task, _STOPPING)
         await asyncio.gather(*self._calls, return_exceptions=True)
 
-    async def _adopt(self, snapshot: str, connected: socket.socket, *, overlaid: bool) -> None:
+    async def _adopt(self, snapshot: str, connected: socket.socket) -> None:
         with suppress(OSError):
-            await self._server.adopt_for(snapshot or None, connected, overlaid=overlaid)
+            await self._server.adopt_for(snapshot or None, connected)
 
     def _interrupt(self, task: asyncio.Task[None], reason: str) -> None:
         if call := self._calls.get(task):

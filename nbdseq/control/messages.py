@@ -5,8 +5,7 @@ with `ACCEPTED` and lines of JSON: any number with `progress`, then one with `re
 After one with `question`, the command sends a line for each answer, and then `null`. When it
 closes its sending side, the operation is interrupted.
 
-After a `snapshot_request` instead, the server speaks NBD, and exports that snapshot alone. After an
-`overlay_request` it does so too, but takes writes, which last only as long as the connection.
+After an `unchanging_request` instead, the server speaks NBD, and exports that alone, read-only.
 """
 
 import json
@@ -22,23 +21,15 @@ ACCEPTED = b"HTTP/1.0 200 OK\r\n\r\n"
 _KINDS = {"interrupted": InterruptedJobError, "damage": DamageError, "volume": VolumeError}
 
 
-def snapshot_request(name: str) -> bytes:
-    return f"POST /snapshot/{name} HTTP/1.0\r\n\r\n".encode()
+def unchanging_request(snapshot: str | None) -> bytes:
+    """For a snapshot, or else for a volume that is served read-only."""
+    path = f"snapshot/{snapshot}" if snapshot else "overlay/"
+    return f"POST /{path} HTTP/1.0\r\n\r\n".encode()
 
 
-def requested_snapshot(head: bytes) -> str | None:
-    found = re.fullmatch(rb"POST /snapshot/([!-~]+) HTTP/1\.0\r\n\r\n", head)
-    return found[1].decode() if found else None
-
-
-def overlay_request(name: str | None) -> bytes:
-    """Over a snapshot, or else over a volume that is served read-only."""
-    return f"POST /overlay/{name or ''} HTTP/1.0\r\n\r\n".encode()
-
-
-def requested_overlay(head: bytes) -> str | None:
-    """Empty for the volume itself."""
-    found = re.fullmatch(rb"POST /overlay/([!-~]*) HTTP/1\.0\r\n\r\n", head)
+def requested_unchanging(head: bytes) -> str | None:
+    """The snapshot's name, which is empty for the volume itself."""
+    found = re.fullmatch(rb"POST /(?:snapshot|overlay)/([!-~]*) HTTP/1\.0\r\n\r\n", head)
     return found[1].decode() if found else None
 
 

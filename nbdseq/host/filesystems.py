@@ -1,7 +1,9 @@
 """Making a file system on a blank device, and mounting and enlarging the one that is there."""
 
+import fcntl
 import os
 import re
+import struct
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -30,6 +32,10 @@ class NeedsWritesError(VolumeError):
     """A read-only mount has failed, as it does when the journal holds changes."""
 
 
+class TwinError(VolumeError):
+    """The kernel refuses it, because a copy of it is mounted."""
+
+
 KINDS = {
     "ext4": Kind("e2fsprogs", ("-q", "-b", "4096"), "discard", "norecovery"),
     "xfs": Kind("xfsprogs", ("-q", "-s", "size=4096"), "discard", "norecovery"),
@@ -40,6 +46,10 @@ _JOURNALED = (*KINDS, "ext3", "f2fs")
 _NOTHING_FOUND = 2
 #: Where a btrfs superblock has its device's number in the file system.
 _BTRFS_DEVICE_ID_AT = 0x100C9
+#: And how many devices that has. Where an ext4 has the UUID of a journal on another device.
+_BTRFS_DEVICES_AT, _EXT4_JOURNAL_UUID_AT = 0x10088, 0x4D0
+_NAMING_DEVICES = ("device", "journal_dev", "journal_path", "logdev", "rtdev")
+_BTRFS_IOC_FORGET_DEV = 0x50009405
 
 
 def require_mkfs(name: str) -> None:
@@ -75,7 +85,13 @@ def size_of(device: str) -> int:
 
 def mount(name: str, device: str, point: str, asked: list[str]) -> None:
     trims = [KINDS[name].trim_option] if name in KINDS else []
-    _mount(name, device, point, options.then(trims, asked))
+    try:
+        _mount(name, device, point, options.then(trims, asked))
+    except VolumeError:
+        if name != "xfs":
+            raise
+        # A copy of it may be mounted, and only the kernel's log would say so.
+        _mount(name, device, point, options.then([*trims, "nouuid"], asked))
 
 
 def mount_read_only(
@@ -89,12 +105,7 @@ def mount_read_only(
     try:
         _mount(name, device, point, options.then(chosen, asked))
     except VolumeError as error:
-        if name == "btrfs" and "File exists" in str(error):
-            raise VolumeError(
-                "this kernel mounts only one copy of a btrfs at a time; unmount the volume, "
-                "or use Linux 6.7 or later"
-            ) from None
-        if replay and name in _JOURNALED:
+        if replay and name in _JOURNALED and not isinstance(error, TwinError):
             raise NeedsWritesError(str(error)) from None
         raise
 
@@ -103,7 +114,36 @@ def _mount(name: str, device: str, point: str, chosen: list[str]) -> None:
     chosen = options.then(["noatime"], chosen)
     # Without -w, mount(8) would make do with a read-only mount.
     access = "-r" if "ro" in chosen else "-w"
-    programs.run("mount", access, "-t", name, "-o", ",".join(chosen), device, point)
+    try:
+        programs.run("mount", access, "-t", name, "-o", ",".join(chosen), device, point)
+    except VolumeError as error:
+        if name == "btrfs" and "File exists" in str(error):
+            raise TwinError(
+                "this kernel mounts only one copy of a btrfs at a time; unmount the other, "
+                "or use Linux 6.7 or later"
+            ) from None
+        raise
+
+
+def refuse_other_devices(name: str, device: str, asked: list[str]) -> None:
+    """For a copy whose changes are thrown away. Linux would make them on its other devices too."""
+    if named := [option for option in asked if option.partition("=")[0] in _NAMING_DEVICES]:
+        raise VolumeError(f"-o {named[0]} would have a copy write to that device; leave it out")
+    with open(device, "rb") as file:
+        head = file.read(signatures.HEAD_BYTES)
+    if (name == "btrfs" and struct.unpack_from("<Q", head, _BTRFS_DEVICES_AT)[0] != 1) or (
+        name in ("ext3", "ext4") and any(head[_EXT4_JOURNAL_UUID_AT:][:16])
+    ):
+        raise VolumeError(
+            f"this {name} has a part on another device, to which a mount of its copy would write"
+        )
+
+
+def forget(device: str) -> None:
+    """Before 6.7, btrfs may refuse a volume while it knows of a copy that has got ahead of it."""
+    with suppress(OSError), open("/dev/btrfs-control", "rb", buffering=0) as control:
+        words = bytearray(struct.pack("q4088s", 0, os.fsencode(device)))
+        fcntl.ioctl(control, _BTRFS_IOC_FORGET_DEV, words)
 
 
 def grow(name: str, device: str, point: str) -> None:

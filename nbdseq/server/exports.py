@@ -7,7 +7,6 @@ from ftl.volume.snapshots import all_snapshots, snapshots_of
 from nbdseq.protocol import constants as nbd
 from nbdseq.protocol.handshake import Export
 from nbdseq.protocol.transmission import States, Terms
-from nbdseq.server.overlay import Overlay
 
 
 class Exports:
@@ -28,17 +27,15 @@ class Exports:
             ),
         ]
 
-    def only(self, snapshot: str | None, *, overlaid: bool) -> list[Export]:
-        """Nothing that can change, which an overlay could not follow."""
+    def only(self, snapshot: str | None) -> list[Export]:
+        """Nothing that can change."""
         return [
-            Export(each.name, each.size_bytes, False) if overlaid else each
-            for each in self.all()
-            if each.read_only and self._snapshot_of(each) == snapshot
+            each for each in self.all() if each.read_only and self._snapshot_of(each) == snapshot
         ]
 
-    def open(self, export: Export, terms: Terms, *, overlaid: bool = False) -> "OpenExport":
+    def open(self, export: Export, terms: Terms) -> "OpenExport":
         """Raises `VolumeError` if a snapshot has been deleted since the client chose it."""
-        return OpenExport(self._engine, self._snapshot_of(export), terms, overlaid)
+        return OpenExport(self._engine, self._snapshot_of(export), terms)
 
     def _snapshot_of(self, export: Export) -> str | None:
         return export.name[len(self.name) + 1 :].decode() or None
@@ -47,7 +44,7 @@ class Exports:
 class OpenExport:
     """One client's. Until it is closed, the snapshots that it depends on cannot be deleted."""
 
-    def __init__(self, volume: Engine, snapshot: str | None, terms: Terms, overlaid: bool) -> None:
+    def __init__(self, volume: Engine, snapshot: str | None, terms: Terms) -> None:
         self.snapshot = snapshot
         self._volume = volume
         self._allocation = terms.allocation
@@ -59,8 +56,6 @@ class OpenExport:
                 stack.callback(views[name].close)
             self.close = stack.pop_all().close
         self.engine = views[snapshot] if snapshot else volume
-        if overlaid:
-            self.engine = Overlay(self.engine)
 
     def block_status(self, offset: int, length: int) -> dict[int, States]:
         """By the id of each selected context."""

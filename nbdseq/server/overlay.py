@@ -1,52 +1,68 @@
-"""Takes one client's writes in memory, over contents that do not change, and forgets them after.
+"""Takes writes over contents that do not change, and forgets them after.
 
-A file system that was not unmounted has its latest changes in its journal, and must write to replay
-that, even to be read.
+That is for trying something on a copy. A file system that was not unmounted needs it even to be
+read: its latest changes are in its journal, and it must write to replay that.
 """
 
 import errno
-from typing import Any
+from collections.abc import Callable
+from functools import partial
+from typing import Any, Protocol, TypeVar
 
-from ftl.core.runtime import Future
-from ftl.core.units import BLOCK_BYTES, MIB, divide_up
+from ftl.core.errors import VolumeError
+from ftl.core.runtime import Future, Lane, Runtime
+from ftl.core.units import BLOCK_BYTES
 from ftl.devices.base import Buffer
 from ftl.engine.base import Counters, Engine, Extent
+from nbdseq.server.changes import Changes
 
-#: A journal is mostly the same blocks again and again, so even a large one needs far less.
-MOST_BYTES = 256 * MIB
+T = TypeVar("T")
+_LOOK_SECONDS = 1.0
+
+
+class Below(Protocol):
+    """A snapshot, a point of a backup, or a volume that is served read-only."""
+
+    @property
+    def size_bytes(self) -> int: ...
+
+    def read(self, offset: int, length: int) -> bytes | bytearray:
+        """On any thread. Raises `OSError` or `VolumeError`."""
 
 
 class Overlay(Engine):
     read_only = False
 
-    def __init__(self, below: Engine) -> None:
-        self.size_bytes, self.runtime, self.counters = below.size_bytes, below.runtime, Counters()
+    def __init__(
+        self, below: Below, changes: Changes, runtime: Runtime, complain: Callable[[str], object]
+    ) -> None:
+        """`complain` is told why a request has failed, of which a client gets only a number."""
+        self.size_bytes, self.runtime, self.counters = below.size_bytes, runtime, Counters()
         self._below = below
-        self._blocks: dict[int, bytearray] = {}
+        self._changes = changes
+        self._complain = complain
+        self._look: Future[None] | None = None
+        self._look_at = 0.0
         #: Once set, writes are refused.
         self.sealed = False
 
     def try_read(self, offset: int, length: int) -> bytearray | None:
-        data = self._below.try_read(offset, length)
-        return None if data is None else self._laid_over(data, offset)
+        return None
 
     def read(self, offset: int, length: int) -> Future[bytearray]:
-        return self.runtime.spawn(self._read(offset, length))
+        return self._run(Lane.READ, partial(self._read, offset, length))
 
     def try_write(self, offset: int, data: memoryview) -> bool:
         return False
 
     def write(self, offset: int, data: Buffer) -> Future[None]:
-        return self.runtime.spawn(self._write(offset, len(data), memoryview(data)))
+        return self._change(partial(self._write, offset, data))
 
     def zero(self, offset: int, length: int, *, allocate: bool = False) -> Future[None]:
-        return self.runtime.spawn(self._write(offset, length, None))
-
-    def zeroes_quickly(self, *, allocate: bool) -> bool:
-        return False
+        return self._change(partial(self._zero, offset, length))
 
     def trim(self, offset: int, length: int) -> Future[None]:
-        return self.runtime.yield_now()
+        return self._change(partial(self._changes.trim, offset, length))
 
     def flush(self) -> Future[None]:
         return self.runtime.yield_now()
@@ -55,7 +71,9 @@ class Overlay(Engine):
         return [Extent(length, hole=False, zero=False)]
 
     def tick(self) -> None:
-        """The volume's engine does all background work."""
+        if self.runtime.now() >= self._look_at and (not self._look or self._look.done):
+            self._look_at = self.runtime.now() + _LOOK_SECONDS
+            self._look = self._run(Lane.WRITE, self._changes.look_after)
 
     def stop(self) -> Future[None]:
         return self.runtime.yield_now()
@@ -63,44 +81,48 @@ class Overlay(Engine):
     def gauges(self) -> dict[str, Any]:
         return {"failure": None}
 
-    async def _read(self, offset: int, length: int) -> bytearray:
-        # Damage below must not spoil what has been written over it.
-        if all(block in self._blocks for block in _blocks_of(offset, length)):
-            return self._laid_over(bytearray(length), offset)
-        return self._laid_over(await self._below.read(offset, length), offset)
-
-    async def _write(self, offset: int, length: int, data: memoryview | None) -> None:
-        blocks, below = _blocks_of(offset, length), {}
-        for block in {blocks[0], blocks[-1]} - self._blocks.keys():
-            start = block * BLOCK_BYTES
-            whole = min(BLOCK_BYTES, self.size_bytes - start)
-            if offset > start or offset + length < start + whole:
-                below[block] = (await self._below.read(start, whole)).ljust(BLOCK_BYTES, b"\0")
-        # Nothing waits from here on, so writes to parts of one block do not undo each other.
+    def _change(self, job: Callable[[], None]) -> Future[None]:
         if self.sealed:
-            raise OSError(errno.EROFS, "the overlay takes no more writes")
-        added = sum(block not in self._blocks for block in blocks)
-        if (len(self._blocks) + added) * BLOCK_BYTES > MOST_BYTES:
-            raise OSError(errno.ENOSPC, "no more writes can be held in memory")
-        for block in blocks:
-            kept = self._blocks.setdefault(block, below.get(block) or bytearray(BLOCK_BYTES))
-            inside, given = _overlap(block, offset, length)
-            kept[inside] = bytes(inside.stop - inside.start) if data is None else data[given]
+            refusal: Future[None] = Future(self.runtime)
+            refusal.fail(OSError(errno.EROFS, "the overlay takes no more writes"))
+            return refusal
+        # One after another, so writes to parts of one block do not undo each other.
+        return self._run(Lane.WRITE, job)
 
-    def _laid_over(self, data: bytearray, offset: int) -> bytearray:
-        for block in _blocks_of(offset, len(data)):
-            if kept := self._blocks.get(block):
-                inside, wanted = _overlap(block, offset, len(data))
-                data[wanted] = kept[inside]
-        return data
+    def _run(self, lane: Lane, job: Callable[[], T]) -> Future[T]:
+        async def explained() -> T:
+            try:
+                return await self.runtime.run(lane, job)
+            except OSError as error:
+                self._complain(error.strerror or str(error))
+                raise
+            except VolumeError as error:
+                self._complain(str(error))
+                raise OSError(errno.EIO, str(error)) from None
 
+        return self.runtime.spawn(explained())
 
-def _blocks_of(offset: int, length: int) -> range:
-    return range(offset // BLOCK_BYTES, divide_up(offset + length, BLOCK_BYTES))
+    def _read(self, offset: int, length: int) -> bytearray:
+        # Damage below must not spoil what has been written over it.
+        return bytearray().join(
+            (self._changes if changed else self._below).read(start, size)
+            for start, size, changed in self._changes.runs(offset, length)
+        )
 
+    def _write(self, offset: int, data: Buffer) -> None:
+        self._take_over_edges(offset, len(data))
+        self._changes.write(offset, data)
 
-def _overlap(block: int, offset: int, length: int) -> tuple[slice, slice]:
-    """What a block and a range share: its place in the one, and in the other."""
-    base = block * BLOCK_BYTES
-    start, end = max(base, offset), min(base + BLOCK_BYTES, offset + length)
-    return slice(start - base, end - base), slice(start - offset, end - offset)
+    def _zero(self, offset: int, length: int) -> None:
+        self._take_over_edges(offset, length)
+        self._changes.zero(offset, length)
+
+    def _take_over_edges(self, offset: int, length: int) -> None:
+        """Copy up the blocks that a change fills only in part."""
+        for edge in offset, offset + length:
+            if edge % BLOCK_BYTES and edge < self.size_bytes:
+                start = edge - edge % BLOCK_BYTES
+                whole = min(BLOCK_BYTES, self.size_bytes - start)
+                [(_, _, changed)] = self._changes.runs(start, whole)
+                if not changed:
+                    self._changes.write(start, self._below.read(start, whole))

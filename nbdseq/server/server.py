@@ -15,7 +15,6 @@ from nbdseq.protocol.handshake import Export
 from nbdseq.server.exports import Exports
 from nbdseq.server.listener import BACKLOG, Listener, TcpListener
 from nbdseq.server.negotiation import Negotiation
-from nbdseq.server.overlay import Overlay
 from nbdseq.server.settings import Limits
 from nbdseq.server.shared import Recorder, Shared, log
 
@@ -84,17 +83,9 @@ class Server:
         """
         await self._adopt(connected, partial(self._exports.all, told_bytes))
 
-    async def adopt_for(
-        self, snapshot: str | None, connected: socket.socket, *, overlaid: bool = False
-    ) -> None:
+    async def adopt_for(self, snapshot: str | None, connected: socket.socket) -> None:
         """The same, with a snapshot or a read-only volume as the only export."""
-        exports = partial(self._exports.only, snapshot, overlaid=overlaid)
-        await self._adopt(connected, exports, overlaid=overlaid)
-
-    def seal_overlays(self, snapshot: str | None) -> None:
-        for export in self._shared.opened.values():
-            if export.snapshot == snapshot and isinstance(export.engine, Overlay):
-                export.engine.sealed = True
+        await self._adopt(connected, partial(self._exports.only, snapshot))
 
     async def stop(self) -> None:
         """Answer the requests already taken, if that is quick, and close every connection.
@@ -115,11 +106,9 @@ class Server:
             client.abort()
         await self._wait_for_clients(_ABORT_SECONDS)
 
-    async def _adopt(
-        self, connected: socket.socket, exports: Callable[[], list[Export]], overlaid: bool = False
-    ) -> None:
+    async def _adopt(self, connected: socket.socket, exports: Callable[[], list[Export]]) -> None:
         await asyncio.get_running_loop().connect_accepted_socket(
-            partial(Negotiation, self._shared, exports, trusted=True, overlaid=overlaid), connected
+            partial(Negotiation, self._shared, exports, trusted=True), connected
         )
 
     async def _wait_for_clients(self, seconds: float) -> None:

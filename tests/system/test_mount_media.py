@@ -2,7 +2,6 @@
 
 import os
 import signal
-import sys
 from contextlib import ExitStack, contextmanager
 
 import pytest
@@ -19,10 +18,13 @@ from tests.rigs.server import Server
 from tests.system.test_mount import nbdseq, released
 
 slow = pytest.mark.slow
+#: As `sitecustomize`, for the overlay's process.
 CRAMPED = """
-import sys, nbdseq.cli, nbdseq.server.overlay
-nbdseq.server.overlay.MOST_BYTES = 0
-sys.exit(nbdseq.cli.main())
+import sys
+if "nbdseq.host.overlaying" in sys.orig_argv:
+    import nbdseq.server.changes as changes
+    changes.MOST_MEMORY_BYTES = 0
+    changes.tempfile.TemporaryFile = lambda **_: open("/")
 """
 
 
@@ -78,15 +80,17 @@ def test_a_read_only_card_gives_up_every_synced_file(tmp_path, kind):
 
 
 @slow
-def test_a_journal_that_does_not_fit_in_memory_is_passed_over_with_a_warning(tmp_path):
+def test_a_journal_that_fits_nowhere_is_passed_over_with_a_warning(tmp_path):
     live = tmp_path / "live"
     with volume_on(tmp_path) as volume:
         nbdseq("mount", volume, live, "--size", "16M")
         write_durably(live / "new", "only in the journal")
         kill_server(volume)
         nbdseq("umount", live, status=1)
-        with Server(volume, "--read-only", program=(sys.executable, "-c", CRAMPED)) as server:
-            said = nbdseq("mount", volume, live).stderr
+        (tmp_path / "sitecustomize.py").write_text(CRAMPED)
+        with Server(volume, "--read-only") as server:
+            said = nbdseq("mount", volume, live, env={**os.environ, "PYTHONPATH": tmp_path}).stderr
+            assert "no disk can keep the changes" in said
             assert "changes may be missing" in said and "the mount is read-only" in said
             assert "lost+found" in os.listdir(live)
             nbdseq("umount", live)
