@@ -1,5 +1,5 @@
 """Create a volume: a directory for its map, and a file, a block device or a bucket for its
-data. It is empty, or a copy of a disk image. Overwrites nothing unless forced."""
+data. It is empty, or a copy of a disk image or a snapshot. Overwrites nothing unless forced."""
 
 import argparse
 import os
@@ -14,6 +14,7 @@ from ftl.core.errors import VolumeError
 from ftl.core.units import MIB, SECTOR_BYTES, format_size, round_up
 from ftl.devices.file import FileDevice
 from ftl.devices.medium import medium_of
+from ftl.devices.s3.settings import Location
 from ftl.format.codecs import COMPRESSIONS
 from ftl.format.geometry import MIN_SIZE_BYTES, is_flash
 from ftl.volume.create_options import BUCKET_COMPRESSION, DEFAULT_COMPRESSION, largest_size
@@ -23,8 +24,9 @@ from ftl.volume.outlook import shortfall
 from ftl.volume.places import same_file
 from nbdseq.cli import arguments as types
 from nbdseq.cli import cache_options, s3_options, shape
-from nbdseq.images.copying import copy_in
+from nbdseq.images.copying import Original, copy_in
 from nbdseq.images.image import Image
+from nbdseq.images.snapshot import SnapshotImage
 
 HELP = "create a volume"
 
@@ -60,7 +62,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         dest="image",
         type=Path,
         metavar="IMAGE",
-        help="copy a raw image or a block device into the volume, but for its holes and zeroes",
+        help="copy a raw image, a block device or the snapshot OTHER@NAME into the volume, but "
+        "for its holes and zeroes",
     )
     add_data(parser)
     s3_options.add_key_file(parser, "encrypt the data in s3://, locked with this file's contents")
@@ -74,7 +77,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     cache_options.add_arguments(parser, can_drop=False)
 
 
-def create(arguments: argparse.Namespace, *, force: bool, image: Image | None = None) -> None:
+def create(arguments: argparse.Namespace, *, force: bool, image: Original | None = None) -> None:
     size_bytes = _size_that_fills(arguments) if arguments.size is None else arguments.size
     settings = replace(shape.settings(arguments, size_bytes), compression=arguments.compression)
     cache = cache_options.check_new(arguments, settings.layout, force=force)
@@ -135,13 +138,45 @@ def removed_on_failure(arguments: argparse.Namespace, path: Path) -> Iterator[No
         raise
 
 
-def _create_from(image: Image, arguments: argparse.Namespace) -> None:
+def _open_original(arguments: argparse.Namespace) -> Image | SnapshotImage:
+    """A file whose name has an @ in it is an image, whatever else that could mean."""
+    from nbdseq.cli import attach, covering
+
+    path = arguments.image
+    other, snapshot = (path, None) if os.path.lexists(path) else attach.split(path)
+    theirs = VolumeDirectory(other)
+    if not snapshot:
+        if theirs.manifest_path.exists():
+            raise VolumeError(f"{path} is no image; to copy a volume, name a snapshot: {path}@NAME")
+        _refuse_overwriting(arguments, [path])
+        return Image(path)
+    bucket = Location.parse(theirs.read_manifest().data)
+    files = [theirs.manifest_path, *(part for _, part in covering.parts(other))]
+    _refuse_overwriting(arguments, files, bucket)
+    key_file = arguments.key_file if bucket else None
+    if key_file and not Location.parse(arguments.data):
+        # It is the original's alone.
+        arguments.key_file = None
+    return SnapshotImage(other, snapshot, key_file)
+
+
+def _refuse_overwriting(
+    arguments: argparse.Namespace, files: list[Path], bucket: Location | None = None
+) -> None:
     directory = VolumeDirectory(arguments.volume)
-    targets = (arguments.data or directory.own_data_path, arguments.cache)
-    if directory.is_metadata(image.path) or any(
-        target and same_file(Path(target), image.path) for target in targets
+    targets = [
+        Path(each) for each in (arguments.data or directory.own_data_path, arguments.cache) if each
+    ]
+    if (bucket and bucket == Location.parse(arguments.data)) or any(
+        directory.is_metadata(file) or any(same_file(target, file) for target in targets)
+        for file in files
     ):
-        raise VolumeError(f"the volume would overwrite {image.path}, which it is to be a copy of")
+        raise VolumeError(
+            f"the volume would overwrite {arguments.image}, which it is to be a copy of"
+        )
+
+
+def _create_from(image: Original, arguments: argparse.Namespace) -> None:
     if arguments.size is None:
         arguments.size = max(MIN_SIZE_BYTES, round_up(image.size_bytes, SECTOR_BYTES))
     elif arguments.size < image.size_bytes:
@@ -172,7 +207,7 @@ def _size_that_fills(arguments: argparse.Namespace) -> int:
 
 def run(arguments: argparse.Namespace) -> int:
     if arguments.image:
-        with closing(Image(arguments.image)) as image:
+        with closing(_open_original(arguments)) as image:
             _create_from(image, arguments)
     elif has_size(arguments):
         create(arguments, force=arguments.force)

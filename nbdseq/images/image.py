@@ -21,7 +21,19 @@ log = logging.getLogger(__name__)
 _PIECE_BYTES = 4 * MIB
 
 
+def data_runs(offset: int, data: bytes | bytearray) -> Iterator[tuple[int, memoryview]]:
+    """The runs of a piece's blocks that are not all zeroes, with their offsets."""
+    words = np.frombuffer(data.ljust(round_up(len(data), BLOCK_BYTES), b"\0"), np.uint64)
+    used = np.flatnonzero(words.reshape(-1, BLOCK_BYTES // words.itemsize).any(axis=1))
+    for first, end in runs(used):
+        start = used.item(first) * BLOCK_BYTES
+        yield offset + start, memoryview(data)[start:][: (end - first) * BLOCK_BYTES]
+
+
 class Image:
+    #: It is judged by its contents whenever it is attached.
+    sector_bytes: int | None = None
+
     def __init__(self, path: Path) -> None:
         """Refuses all but a raw image. Until it is closed, a device cannot be mounted."""
         self.path = path
@@ -49,7 +61,6 @@ class Image:
         os.close(self._descriptor)
 
     def pieces(self) -> Iterator[tuple[int, int]]:
-        """The offset and length of what may hold data, in order. Each begins on a block."""
         end = 0
         while (start := self._seek(end, os.SEEK_DATA, end)) < self.size_bytes:
             end = round_up(self._seek(start, os.SEEK_HOLE, self.size_bytes), BLOCK_BYTES)
@@ -57,13 +68,7 @@ class Image:
                 yield offset, min(_PIECE_BYTES, end - offset, self.size_bytes - offset)
 
     def data_in(self, offset: int, length: int) -> Iterator[tuple[int, memoryview]]:
-        """The runs of a piece's blocks that are not all zeroes, with their offsets."""
-        data = self._read(offset, length)
-        words = np.frombuffer(data.ljust(round_up(length, BLOCK_BYTES), b"\0"), np.uint64)
-        used = np.flatnonzero(words.reshape(-1, BLOCK_BYTES // words.itemsize).any(axis=1))
-        for first, end in runs(used):
-            start = used.item(first) * BLOCK_BYTES
-            yield offset + start, memoryview(data)[start:][: (end - first) * BLOCK_BYTES]
+        return data_runs(offset, self._read(offset, length))
 
     def refuse_if_changed(self) -> None:
         if self._stamp() != self._found:
