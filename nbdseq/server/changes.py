@@ -36,6 +36,7 @@ class Changes:
         self._folders = folders
         self._descriptor = os.memfd_create("nbdseq-overlay")
         self._leaves: dict[int, int] = {}
+        self._next_move_bytes = min(MEMORY_BYTES, MOST_MEMORY_BYTES)
         self._unsynced_bytes = 0
         #: Why they can be neither read nor added to any more.
         self._loss: str | None = None
@@ -130,15 +131,14 @@ class Changes:
         self.folder = folder
 
     def _make_room(self, length: int) -> None:
-        if not self.folder:
-            before = self._size_bytes()
-            # Once at each bound, since a failing disk may be slow to say so.
-            if before <= MEMORY_BYTES < before + length or before + length > MOST_MEMORY_BYTES:
-                try:
-                    self.move_to_disk()
-                except OSError:
-                    if before + length > MOST_MEMORY_BYTES:
-                        raise
+        if not self.folder and (after := self._size_bytes() + length) > self._next_move_bytes:
+            # Not again until it must be, since a failing disk may be slow to say so.
+            self._next_move_bytes = MOST_MEMORY_BYTES
+            try:
+                self.move_to_disk()
+            except OSError:
+                if after > MOST_MEMORY_BYTES:
+                    raise
         if self.folder and self.room_bytes() < length:
             raise OSError(
                 errno.ENOSPC,
