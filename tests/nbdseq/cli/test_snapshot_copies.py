@@ -22,6 +22,7 @@ from nbdseq.control.unchanging import Unchanging
 from nbdseq.images.snapshot import SnapshotImage
 from tests.nbdseq.cli.running import command, refusal, succeeds
 from tests.rigs.commands import run
+from tests.rigs.s3 import moto_bucket
 from tests.rigs.server import Server
 
 #: The last block is not whole.
@@ -162,6 +163,21 @@ def test_a_refusal_changes_nothing(other):
     ]:
         assert words in refusal("create", *arguments)
         assert os.listdir() == ["other"] and stamps() == before
+
+
+@pytest.mark.slow
+def test_a_key_file_locks_a_copy_in_a_bucket_and_unlocks_an_original_there(tmp_path):
+    (tmp_path / "key").write_text("a long secret")
+    (tmp_path / "key").chmod(0o600)
+    key = "--key-file", "key"
+    with moto_bucket() as bucket:
+        succeeds("create", "remote", "--from", "other@one", "--data", bucket.data, *key)
+        succeeds("snapshot", "create", "remote", "two", *key)
+        copy = "create", "copy", "--from", "remote@two"
+        assert "would overwrite" in refusal(*copy, "--data", bucket.data, "--force", *key)
+        assert "--key-file" in refusal(*copy)
+        succeeds(*copy, *key)
+    assert_is_the_snapshot("copy")
 
 
 def test_a_file_whose_name_has_an_at_sign_is_an_image(tmp_path):
