@@ -12,6 +12,7 @@ from ftl.core.errors import VolumeError
 from ftl.devices.s3.settings import Location
 from ftl.volume.directory import VolumeDirectory
 from ftl.volume.places import same_file
+from nbdseq.backup.stores import MARKERS
 from nbdseq.cli import forwarding
 from nbdseq.host import mounts
 from nbdseq.host.record import ROOT, RunDirectory
@@ -49,11 +50,17 @@ def needed_for(arguments: argparse.Namespace, volume: Path) -> Iterator[tuple[st
         yield f"the volume's {what}", path
 
 
+def backup_folder(target: str) -> Iterator[tuple[str, Path]]:
+    """It is looked up again for each read."""
+    if not Location.parse(target):
+        yield "a backup that is to be read", Path(target, MARKERS[0])
+
+
 def _needed_by_others() -> Iterator[tuple[str, Path]]:
     records = list(filter(None, (place.read() for place in RunDirectory.all())))
     for record in records:
-        if record.backup and "://" not in (target := record.backup["target"]):
-            yield "a mounted backup", Path(target, "points")
+        if record.backup:
+            yield from backup_folder(record.backup["target"])
     for other in {record.volume for record in records if not record.backup}:
         for _, path in parts(Path(other)):
             yield f"part of the attached volume {other}", path

@@ -210,7 +210,8 @@ class _Mounting:
         with attach.attached(
             self.arguments, self.volume, self.place, self.point, over=over, scratch=scratch
         ) as (self.device, report):
-            self.name = self.name or _file_system(self.arguments, self.device, report)
+            with overlays.explained(self.place):
+                self.name = self.name or _file_system(self.arguments, self.device, report)
             given = self.name, self.device, self.point, self.asked
             overlays.mount(self.place, *given, scratch=scratch)
 

@@ -20,6 +20,7 @@ import uvloop
 from ftl.core.errors import VolumeError
 from ftl.core.runtime import Lane, ThreadRuntime
 from ftl.core.units import MIB
+from ftl.devices.s3.key_file import KeyFile
 from nbdseq.control.unchanging import Unchanging
 from nbdseq.host import overlays, sectors
 from nbdseq.host.record import Record, RunDirectory
@@ -101,8 +102,16 @@ def _folders(record: Record) -> list[Path]:
 
 def _open_below(record: Record) -> tuple[Below, int | None]:
     """With the sector size that it remembers."""
-    unchanging = Unchanging(Path(record.volume), record.snapshot)
-    return unchanging, unchanging.sector_bytes
+    if not (backup := record.backup):
+        unchanging = Unchanging(Path(record.volume), record.snapshot)
+        return unchanging, unchanging.sector_bytes
+    from nbdseq.backup.reading import open_point
+
+    key_file = KeyFile(backup["key_file"]) if backup["key_file"] else None
+    opened = open_point(backup["target"], key_file, backup["time"])
+    if opened.point.utc != backup["time"]:
+        raise VolumeError(f"{record.volume} has just been deleted; choose another")
+    return opened, opened.sector_bytes
 
 
 def main(path: str, descriptor: str) -> int:

@@ -3,7 +3,8 @@
 import logging
 import os
 import signal
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from ftl.core.errors import VolumeError
@@ -44,8 +45,8 @@ def mount(
     place: RunDirectory, name: str, device: str, point: str, asked: list[str], *, scratch: bool
 ) -> None:
     """With its journal replayed, and read-only unless it is for `scratch`."""
-    filesystems.refuse_other_devices(name, device, asked)
-    try:
+    with explained(place):
+        filesystems.refuse_other_devices(name, device, asked)
         if scratch:
             # Or XFS would refuse the original for as long as this is mounted.
             filesystems.mount(name, device, point, ["nouuid"] * (name == "xfs") + asked)
@@ -55,11 +56,19 @@ def mount(
             # It writes to its log when it is unmounted, unless it has left that alone.
             mounts.unmount(point, device)
             filesystems.mount_read_only(name, device, point, asked, replay=False)
-    except VolumeError as error:
-        if complaint := place.recall(COMPLAINT):
-            raise type(error)(f"cannot mount the {name}: {complaint}") from None
-        raise
     seal(place)
+
+
+@contextmanager
+def explained(place: RunDirectory) -> Iterator[None]:
+    """Of a request that has failed, the system's programs see only the consequence."""
+    try:
+        yield
+    except (VolumeError, OSError) as error:
+        if not (complaint := place.recall(COMPLAINT)):
+            raise
+        kind = type(error) if isinstance(error, VolumeError) else VolumeError
+        raise kind(complaint) from None
 
 
 def seal(place: RunDirectory) -> None:

@@ -1,4 +1,4 @@
-"""Scratch mounts on the real NBD driver, in a machine of 512 MiB."""
+"""Scratch and backup mounts on the real NBD driver, in a machine of 512 MiB."""
 
 import pytest
 
@@ -55,6 +55,29 @@ def test_changes_larger_than_memory_outlast_the_server_and_the_keeper(shell):
         [ ! -e /proc/$overlay/fd/0 ]
     """)
     assert not KERNEL_ERRORS.search(log := shell("dmesg")) and "Out of memory" not in log
+
+
+@one_kernel
+def test_a_backup_is_mounted_beside_its_xfs_with_the_log_replayed(shell):
+    shell("""
+        nbdseq mount data /mnt/data --size 320M --fs xfs
+        nbdseq backup set data target --every 1h
+        echo old > /mnt/data/file; sync /mnt/data/file
+        nbdseq backup now data
+        echo new > /mnt/data/file
+        nbdseq backup mount target /mnt/trial
+    """)
+    shell(f"""{OVERLAY}
+        kill -KILL $(of_trial guard_pid) $(of_trial keeper_pid)
+        [ $(< /mnt/trial/file) = old ]
+        nbdseq umount /mnt/trial
+        nbdseq backup mount target /mnt/trial --scratch
+        echo tried >> /mnt/trial/file; sync
+        nbdseq umount /mnt/trial
+        [ $(< /mnt/data/file) = new ]
+        nbdseq umount /mnt/data
+    """)
+    assert not shell("ls /run/nbdseq-attached") and not KERNEL_ERRORS.search(shell("dmesg"))
 
 
 def test_a_copy_of_a_btrfs_never_gets_in_the_way_of_the_volume(shell):
