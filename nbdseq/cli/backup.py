@@ -12,7 +12,7 @@ from datetime import datetime
 from ftl.core.errors import VolumeError
 from ftl.core.units import BLOCK_BYTES, format_size
 from nbdseq.cli import arguments as types
-from nbdseq.cli import check, s3_options
+from nbdseq.cli import backup_mount, check, s3_options
 
 HELP = "back a volume up continuously, or list, verify or mount its backup"
 _ACTIONS = {
@@ -61,10 +61,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
             help=f"{meaning} (default: {default})",
         )
     parsers["list"].add_argument("--json", action="store_true", help="print them as JSON")
+    backup_mount.add_arguments(
+        actions.add_parser(
+            "mount", help=backup_mount.HELP, description=backup_mount.__doc__, allow_abbrev=False
+        )
+    )
 
 
 def run(arguments: argparse.Namespace) -> int:
     actions = {"set": _set, "now": _now, "off": _off, "list": _list, "verify": _verify}
+    actions["mount"] = backup_mount.run
     return actions[arguments.action](arguments)
 
 
