@@ -11,6 +11,12 @@ one_kernel = pytest.mark.parametrize("machine", ["6.12"], indirect=True)
 KERNEL_ERRORS = re.compile(
     r"I/O error|EXT4-fs (error|warning)|JBD2|XFS.*(error|[Ss]hut)|BTRFS (error|warning)|BUG|WARNING"
 )
+BTRFS_WITH_SNAPSHOT = """
+nbdseq mount kept /mnt/kept --size 200M --fs btrfs
+echo old > /mnt/kept/file
+nbdseq snapshot create kept one
+echo new > /mnt/kept/file
+"""
 FUNCTIONS = r"""
 explain() {
     echo "failed: $1"; journalctl -n 60 -o short-monotonic

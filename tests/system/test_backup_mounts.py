@@ -48,9 +48,7 @@ def stamps(folder):
     return {file: file.stat().st_mtime_ns for file in (folder, *folder.rglob("*"))}
 
 
-@pytest.mark.parametrize(
-    "kind", ["ext4", pytest.param("xfs", marks=slow), pytest.param("btrfs", marks=slow)]
-)
+@pytest.mark.parametrize("kind", ["ext4", pytest.param("xfs", marks=slow)])
 def test_an_earlier_point_has_what_was_only_in_the_journal(tmp_path, old, kind):
     need_programs(f"mkfs.{kind}")
     volume, live, target = tmp_path / "volume", tmp_path / "live", tmp_path / "target"

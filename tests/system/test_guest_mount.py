@@ -4,18 +4,13 @@ import re
 
 import pytest
 
-from tests.system.guests import GUEST_MARKS, KERNEL_ERRORS, one_kernel
+from tests.system.guests import BTRFS_WITH_SNAPSHOT, GUEST_MARKS, KERNEL_ERRORS, one_kernel
 
 pytestmark = GUEST_MARKS
 
 
 def test_a_mounted_snapshot_outlives_the_server_and_btrfs_is_not_mistaken_for_its_copy(shell):
-    shell("""
-        nbdseq mount kept /mnt/kept --size 200M --fs btrfs
-        echo old > /mnt/kept/file
-        nbdseq snapshot create kept one
-        echo new > /mnt/kept/file
-    """)
+    shell(BTRFS_WITH_SNAPSHOT)
     # Linux 6.7 learned to mount both.
     shell("""
         if nbdseq mount kept@one /mnt/one 2> refusal; then

@@ -4,7 +4,7 @@ import pytest
 
 from tests.rigs import debian, kernels
 from tests.rigs.needs import need_programs, need_root
-from tests.system.guests import GUEST_MARKS, KERNEL_ERRORS, one_kernel
+from tests.system.guests import BTRFS_WITH_SNAPSHOT, GUEST_MARKS, KERNEL_ERRORS, one_kernel
 
 pytestmark = GUEST_MARKS
 OVERLAY = r"""
@@ -81,12 +81,7 @@ def test_a_backup_is_mounted_beside_its_xfs_with_the_log_replayed(shell):
 
 
 def test_a_copy_of_a_btrfs_never_gets_in_the_way_of_the_volume(shell):
-    shell("""
-        nbdseq mount kept /mnt/kept --size 200M --fs btrfs
-        echo old > /mnt/kept/file
-        nbdseq snapshot create kept one
-        echo new > /mnt/kept/file
-    """)
+    shell(BTRFS_WITH_SNAPSHOT)
     # Linux 6.7 learned to mount both.
     shell("""
         if nbdseq mount kept@one /mnt/trial --scratch 2> refusal; then
