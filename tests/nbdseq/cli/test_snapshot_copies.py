@@ -35,10 +35,11 @@ either_way = pytest.mark.parametrize("served", [False, True], ids=["stopped", "s
 
 
 @pytest.fixture(autouse=True)
-def other(tmp_path, monkeypatch):
+def other(tmp_path, monkeypatch, request):
     """With the snapshot `one`, from which it has moved on."""
     monkeypatch.chdir(tmp_path)
-    with Volume.create("other", SIZE_BYTES) as volume:
+    succeeds("create", "other", "--size", SIZE_BYTES, "--parity", getattr(request, "param", "on"))
+    with Volume.open("other") as volume:
         for offset, data in HELD.items():
             volume.write(offset, data)
     succeeds("snapshot", "create", "other", "one")
@@ -83,11 +84,22 @@ def test_a_copy_has_the_data_the_holes_and_the_sector_size(other, served, monkey
         assert copy.superblocks.current.sector_bytes == 512
 
 
-@either_way
-def test_a_damaged_block_is_named_and_no_copy_is_left(other, served):
+def damage(other):
     with (other / "data").open("r+b") as file:
         file.seek(file.read(64 * MIB).index(HELD[MIB][MIB + 8 * KIB :][:100]))
         file.write(b"rot")
+
+
+def test_a_block_that_parity_mends_is_copied_sound(other):
+    damage(other)
+    succeeds("create", "copy", "--from", "other@one")
+    assert_is_the_snapshot("copy")
+
+
+@either_way
+@pytest.mark.parametrize("other", ["off"], indirect=True)
+def test_without_parity_a_damaged_block_is_named_and_no_copy_is_left(other, served):
+    damage(other)
     with serving(other, served):
         said = command("create", "copy", "--from", "other@one")
     assert said.returncode == 1 and not os.path.exists("copy")
