@@ -70,6 +70,8 @@ def test_snapshots_are_taken_mounted_copied_and_rolled_back(root):
     (data / "file").write_text("tuesday")
     recipes.follow("Getting files back")
     assert (data / "file.restored").read_text() == "monday"
+    recipes.follow("Trying something on a copy")
+    assert (root / "mnt/copy/file").read_text() == "monday"
     recipes.follow("Copying a snapshot")
     tuesday = f"nbd+unix:///data@tuesday?socket={root}/srv/data.sock"
     run("qemu-img", "compare", root / "backup/tuesday.qcow2", tuesday)
