@@ -88,7 +88,10 @@ def test_a_volume_is_backed_up_restored_and_backed_up_again(root):
     nbdseq("mount", root / "srv/data", root / "mnt/data", "--size", "64M")
     (root / "mnt/data/file").write_text("kept")
     run("sync", "--file-system", root / "mnt/data")
-    for title in "Setting it up", "Restoring", "Going on after a restore", "Checking on it":
+    recipes.follow("Setting it up")
+    recipes.follow("Getting a file back")
+    assert (root / "mnt/data/file.restored").read_text() == "kept"
+    for title in "Restoring", "Going on after a restore", "Checking on it":
         recipes.follow(title)
     assert (root / "mnt/restored/file").read_text() == "kept"
     assert not recipes
