@@ -341,7 +341,7 @@ class VolumeDirectory:
         sync_names(self.manifest_path, self.map_path, self.staging_path, data)
 
     def _owner(self) -> Owner | None:
-        return Owner.of(self.path.resolve(), self.manifest_path, self.map_path, self.staging_path)
+        return Owner.of_volume(self.path)
 
     def _admit_metadata(self) -> None:
         records = self.manifest_path, self.unfinished_path, self.pending_path, self.cache_path

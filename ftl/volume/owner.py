@@ -12,10 +12,9 @@ import os
 import pwd
 import stat
 import struct
-import tempfile
 from contextlib import suppress
-from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 from ftl.core import paths
 from ftl.core.errors import VolumeError
@@ -29,8 +28,7 @@ _ACL_ENTRY = struct.Struct("<HHI")
 _ACL_USER, _ACL_OWN_GROUP, _ACL_GROUP = 2, 4, 8
 
 
-@dataclass(frozen=True)
-class Owner:
+class Owner(NamedTuple):
     user: int
     group: int
 
@@ -42,6 +40,11 @@ class Owner:
                 if (status := path.lstat()).st_uid:
                     return cls(status.st_uid, status.st_gid)
         return None
+
+    @classmethod
+    def of_volume(cls, directory: Path) -> "Owner | None":
+        files = (directory / name for name in ("volume.json", "map.lmdb", "staging"))
+        return cls.of(directory.resolve(), *files)
 
     def admit(self, path: Path, directory: Path, opened: int | None = None) -> None:
         """Refuse a file of the volume in `directory` that root must leave alone.
@@ -95,6 +98,9 @@ class Owner:
         """With any parents that are missing."""
         if not path.parent.exists():
             self.make_directory(path.parent)
+        # Keepers import this module, and have no memory to spare.
+        import tempfile
+
         temporary = tempfile.mkdtemp(prefix=".nbdseq-", dir=path.parent)
         try:
             with paths.opened(temporary, os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW) as directory:
