@@ -17,7 +17,7 @@ from ftl.volume import tmpfs
 from ftl.volume.directory import VolumeDirectory
 from ftl.volume.owner import Owner
 from nbdseq.cli.endpoints import Endpoints
-from nbdseq.host import line
+from nbdseq.host import storage
 
 
 @contextmanager
@@ -31,7 +31,7 @@ def opening(arguments: argparse.Namespace, endpoints: Endpoints, *, wanted: bool
     endpoints.claim_outside(path)
     if arguments.key_file:
         _ = arguments.key_file.secret
-    storage = _storage(directory)
+    stored = _storage(directory)
     installation = {*filter(os.path.isdir, sys.path), str(Path(__file__).parents[2])}
     opened = {name: os.open(name, os.O_PATH) for name in {str(path), *installation}}
     tmpfs.provide(owner.user)
@@ -39,7 +39,7 @@ def opening(arguments: argparse.Namespace, endpoints: Endpoints, *, wanted: bool
     ways = _ways_around(opened)
     arguments.volume = Path(ways.get(str(path), path))
     _import_through(ways)
-    reached = (arguments.volume / each for each in storage)
+    reached = (arguments.volume / each for each in stored)
     if all(os.access(each, os.R_OK | os.W_OK, effective_ids=True) for each in reached):
         os.setresuid(owner.user, owner.user, owner.user)
         yield
@@ -52,7 +52,8 @@ def opening(arguments: argparse.Namespace, endpoints: Endpoints, *, wanted: bool
 
 def _storage(directory: VolumeDirectory) -> list[Path]:
     """As seen from the directory. Whatever is wrong with it, the opening will say."""
-    paths = list(line.storage_paths(directory.path).values())
+    paths = [directory.staging_path, directory.map_path]
+    paths += filter(None, [storage.vetted_data(directory.path)])
     if directory.cache_path.exists():
         from ftl.volume import caching
 

@@ -16,9 +16,11 @@ overlaying, overlays the program that serves such a device, and what others ask 
 freezing             holding a file system still while a snapshot is taken
 custody              whether a new server still has every write that the last one acknowledged
 kernel, loop         the device: Linux's NBD driver, or nbdfuse under a loop device
-netlink              requests to that driver
+netlink, timer       requests to that driver, and how soon it sends unanswered ones again
+storage              the files that hold a volume's writes
+fields, flusher      plain data between processes; keeping them clear of the device's writeback
 line, reporter       messages between a server and the keeper, and the server's end of them
-contents             what a volume holds, as far as attaching depends on it
+contents, promptness what a volume holds, and how fast its server is, as far as a device needs them
 
-A server imports only the last three.
+A server imports only the modules from `storage` on.
 """

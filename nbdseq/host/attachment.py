@@ -42,9 +42,6 @@ def attached(
             answer = json.loads(ours.recv(1 << 16) or b"{}")
             if "device" not in answer:
                 raise VolumeError(answer.get("error") or _last_words(place, keeper.wait()))
-            device = leftovers.device_of(place, place.read() or record)
-            if isinstance(device, kernel.KernelDevice):
-                device.shorten_timer()
             yield answer["device"], line.Report.of(answer["report"])
             # If the keeper has been killed, its successor keeps the device unasked.
             line.Line(ours).send(b"keep")

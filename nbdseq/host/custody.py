@@ -14,7 +14,8 @@ from pathlib import Path
 from typing import Any
 
 from ftl.core.errors import VolumeError
-from nbdseq.host.line import Report, Stamp, storage_paths, take_stamp
+from nbdseq.host import storage
+from nbdseq.host.line import Report
 from nbdseq.host.shelf import Parcel
 
 _MEDDLED = "the volume was opened, restored or recovered by another program while it had no server"
@@ -33,7 +34,7 @@ class Custody:
         #: The superblock is at this epoch, or at up to `_unreported` more.
         self._epoch = first.epoch
         self._unreported = 0
-        self._stamp: Stamp | None = None
+        self._stamp: storage.Stamp | None = None
         # Linux reports a failed write-back once to each open file. These hear of one that a server
         # was told of and could not pass on. They also keep their inodes from being used again.
         self._files = _open_files(volume) if files is None else files
@@ -85,7 +86,7 @@ class Custody:
         if report.phase != "closed":
             self._check_write_back()
         if not report.in_use:
-            self._stamp = take_stamp(self._volume)
+            self._stamp = storage.take_stamp(self._volume)
 
     def forget_stamp(self) -> None:
         """The next server was already under way when it was taken. The epoch must do."""
@@ -120,14 +121,9 @@ class Custody:
 def _open_files(volume: Path) -> dict[Path, list[int]]:
     """Each twice: a keeper may be killed just as it is told, and the next must be told again."""
     files = {}
-    for path in storage_paths(volume).values():
+    for path in storage.paths(volume).values():
         with suppress(FileNotFoundError):
-            # The owner could have linked it to a device that opening sets off, such as a watchdog.
-            found = os.open(path, os.O_PATH)
-            try:
-                if stat.S_IFMT(os.fstat(found).st_mode) in (stat.S_IFREG, stat.S_IFBLK):
-                    again = f"/proc/self/fd/{found}"
-                    files[path] = [os.open(again, os.O_RDONLY | os.O_NONBLOCK) for _ in range(2)]
-            finally:
-                os.close(found)
+            if (first := storage.open_to_read(path, stat.S_IFREG, stat.S_IFBLK)) is not None:
+                again = os.open(f"/proc/self/fd/{first}", os.O_RDONLY | os.O_NONBLOCK)
+                files[path] = [first, again]
     return files

@@ -1,8 +1,8 @@
 """The process that attaches a device, and gives it a new connection whenever it loses its server.
 
-It never reads or writes the device, which may be waiting for it. It imports nothing once it has
-started, so its own files can be replaced. It may be killed at any moment, so it keeps what it knows
-on a shelf, where its successor finds it. That one may be of a later release.
+It never reads or writes the device, which may be waiting for it. It imports nothing of its own once
+it has started, so its files can be replaced. It may be killed at any moment, so it keeps what it
+knows on a shelf, where its successor finds it. That one may be of a later release.
 """
 
 import logging
@@ -57,6 +57,8 @@ class Keeper:
         self._noted: dict[str, Any] = {}
         self._freezing = threading.Lock()
         self._stopping = self._letting_go = False
+        #: Whether the driver has been told that the last link will not answer, and its timer set.
+        self._written_off, self._timer_is_set = False, True
         self._wakeups, self._waker = socket.socketpair()
         self._waker.setblocking(False)
         signal.set_wakeup_fd(self._waker.fileno(), warn_on_full_buffer=False)
@@ -307,7 +309,7 @@ class Keeper:
             poll.register(self._mount_table, select.POLLPRI)
         if (guard := self._guard.ending if self._guard else None) is not None:
             poll.register(guard, select.POLLIN)
-        seconds = _IDLE_TICK_SECONDS if self._link else _BUSY_TICK_SECONDS
+        seconds = _IDLE_TICK_SECONDS if self._link and self._timer_is_set else _BUSY_TICK_SECONDS
         events = dict(poll.poll(seconds * 1000))
         if guard in events:
             self.dismiss_guard(RELEASED)
@@ -329,6 +331,8 @@ class Keeper:
             if found_dead:
                 # The driver may have noticed the old link's end only after the new one came.
                 self._offer(device, self._link)
+            report = self._servers.holder.report if self._servers.holder else line.Report()
+            self._timer_is_set = device.timer.follow(report.resend_seconds)
         elif time.monotonic() > standing.lost_at + self.PATIENCE_MINUTES * 60:
             raise BrokenError(f"there was no server for {self.PATIENCE_MINUTES} minutes")
         elif self._servers.is_vacant and standing.is_hopeless(
@@ -338,9 +342,12 @@ class Keeper:
         elif link := self._dial_successor():
             self._offer(device, link)
             standing.failed_starts = 0
+            self._written_off = False
             log.info(
                 "reconnected %s after %.1f s", device.path, time.monotonic() - standing.lost_at
             )
+        elif not self._written_off:
+            self._written_off = device.write_off_link()
 
     def _dial_successor(self) -> socket.socket | None:
         """A link that is ready for requests. Without a server, starts one if it is time to."""

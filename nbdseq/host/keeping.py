@@ -3,9 +3,10 @@
 first LOCK COMMAND   attach the device, and tell the command how it went
 guarded SHELF SHELF  take over from a keeper that was killed
 revived LOCK         the same, when its guard was killed too
+
+Every mount has one, so it imports nothing of the engine, and little of Python's own library.
 """
 
-import ctypes
 import json
 import logging
 import os
@@ -23,7 +24,6 @@ from nbdseq.host.shelf import Shelf
 
 log = logging.getLogger(__name__)
 
-_PR_SET_NAME, _PR_SET_IO_FLUSHER = 15, 57
 #: A command that looks for a keeper has its lock for a moment.
 _LOCK_SECONDS = 5
 
@@ -103,9 +103,7 @@ def _announce_process() -> None:
     # Memory may be short because of dirty pages that only this device can clean.
     with suppress(OSError):
         Path("/proc/self/oom_score_adj").write_text("-1000")
-    prctl = ctypes.CDLL(None).prctl
-    prctl(_PR_SET_IO_FLUSHER, *map(ctypes.c_ulong, (1, 0, 0, 0)))
-    prctl(_PR_SET_NAME, guard.KEEPER_NAME.encode())
+    Path("/proc/self/comm").write_text(guard.KEEPER_NAME)
 
 
 if __name__ == "__main__":

@@ -6,31 +6,28 @@ end a connection that is merely slow.
 """
 
 import errno
+import fcntl
 import socket
 import struct
-from contextlib import suppress
+import termios
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from ftl.core.units import MIB
+from nbdseq.host import programs
 from nbdseq.host.custody import BrokenError
+from nbdseq.host.netlink import Driver
+from nbdseq.host.timer import Timer
 from nbdseq.protocol import constants as nbd
-
-if TYPE_CHECKING:
-    from nbdseq.host.netlink import Driver
 
 #: How long the driver holds requests back. The keeper gives up before that.
 HOLD_SECONDS = 15 * 60
-#: The driver's own 30 s would be the pause at each restart. Much less, and it would log a line for
-#: each request to a slow card.
-_RESEND_MILLISECONDS, _USUAL_MILLISECONDS = 10_000, 30_000
-_HANDSHAKE_SECONDS = 60
-_SEND_BUFFER_BYTES = 2 * MIB
+_HANDSHAKE_SECONDS, _TAKE_SECONDS = 60, 0.1
+_SEND_BUFFER_BYTES = 2 << 20
 
 
 class KernelDevice:
     def __init__(
-        self, path: str, token: str, connector: str = "", driver: "Driver | None" = None
+        self, path: str, token: str, connector: str = "", driver: Driver | None = None
     ) -> None:
         self.path = path
         #: Before 5.14, Linux keeps no token. It only shows which process connected the device.
@@ -39,22 +36,23 @@ class KernelDevice:
         self._token = token
         self._index = int(path.removeprefix("/dev/nbd"))
         self._sysfs = Path(f"/sys/block/nbd{self._index}")
+        self.timer = Timer(self._sysfs / "queue/io_timeout")
 
     @classmethod
     def connect(
-        cls, driver: "Driver", link: socket.socket, sector_bytes: int, token: str
+        cls, driver: Driver, link: socket.socket, sector_bytes: int, token: str
     ) -> "KernelDevice":
         size_bytes, flags = shake_hands(link)
-        reply = driver.request(
+        index = driver.request(
             "CONNECT",
+            token=token,
+            link=link,
             SIZE_BYTES=size_bytes,
             BLOCK_SIZE_BYTES=sector_bytes,
             SERVER_FLAGS=flags,
             DEAD_CONN_TIMEOUT=HOLD_SECONDS,
-            BACKEND_IDENTIFIER=token,
-            SOCKETS=_sockets(link),
         )
-        device = cls(f"/dev/nbd{reply.get_attr('INDEX')}", token, driver=driver)
+        device = cls(f"/dev/nbd{index}", token, driver=driver)
         if not device._read("backend"):
             device.connector = device._read("pid")
         return device
@@ -66,15 +64,26 @@ class KernelDevice:
         # Nor has a device a token that was connected by ioctl, as qemu-nbd's are.
         return bool(self.connector) and self._read("pid") == self.connector
 
-    def shorten_timer(self) -> None:
-        """Not for the keeper to call: this may wait for a request that needs a new server."""
-        self._set_timer(_RESEND_MILLISECONDS)
+    def write_off_link(self) -> bool:
+        """Have unanswered requests queue for the next link as soon as their timers expire. Returns
+        whether the driver has taken note.
+
+        While its link is the one that they were sent on, it only starts their timers again, and
+        they would miss the next server by as much. So it gets a link that is closed already.
+        """
+        ours, theirs = socket.socketpair()
+        with ours:
+            with theirs:
+                theirs.send(b"\0")
+            self.offer(ours)
+            # Once this byte is gone, the driver's reader of this link cannot stray onto the next.
+            return programs.wait_until(lambda: not _has_unread(ours), _TAKE_SECONDS)
 
     def offer(self, link: socket.socket) -> None:
         """After the handshake. The driver ignores this unless it has found the last link dead."""
         try:
             if self.is_ours():
-                self._request("RECONFIGURE", BACKEND_IDENTIFIER=self._token, SOCKETS=_sockets(link))
+                self._request("RECONFIGURE", self._token, link)
                 return
         except OSError as error:
             if error.errno != errno.EINVAL:
@@ -82,14 +91,14 @@ class KernelDevice:
         raise BrokenError("another program has disconnected the device")
 
     def resize(self, size_bytes: int) -> None:
-        self._request("RECONFIGURE", BACKEND_IDENTIFIER=self._token, SIZE_BYTES=size_bytes)
+        self._request("RECONFIGURE", self._token, SIZE_BYTES=size_bytes)
 
     def disconnect(self) -> None:
         """Requests fail from now on, those that are held back included."""
         if self.is_ours():
             self._request("DISCONNECT")
             if self.is_ours() or not self._read("pid"):
-                self._set_timer(_USUAL_MILLISECONDS)
+                self.timer.restore()
 
     def _read(self, name: str) -> str:
         try:
@@ -97,17 +106,9 @@ class KernelDevice:
         except OSError:
             return ""
 
-    def _request(self, command: str, **attributes: Any) -> None:
-        from nbdseq.host.netlink import Driver
-
+    def _request(self, command: str, *given: Any, **numbers: Any) -> None:
         self._driver = self._driver or Driver()
-        self._driver.request(command, INDEX=self._index, **attributes)
-
-    def _set_timer(self, milliseconds: int) -> None:
-        """Some kernels, such as 6.12.117, first wait for every request, and no signal ends that."""
-        # In a container, /sys can be read-only.
-        with suppress(OSError):
-            (self._sysfs / "queue/io_timeout").write_text(str(milliseconds))
+        self._driver.request(command, self._index, *given, **numbers)
 
 
 def shake_hands(link: socket.socket) -> tuple[int, int]:
@@ -122,6 +123,10 @@ def shake_hands(link: socket.socket) -> tuple[int, int]:
     return size_bytes, flags
 
 
+def _has_unread(link: socket.socket) -> bool:
+    return any(fcntl.ioctl(link, termios.FIONREAD, bytes(4)))
+
+
 def _receive(link: socket.socket, layout: str) -> tuple[int, ...]:
     data = b""
     while missing := struct.calcsize(layout) - len(data):
@@ -129,7 +134,3 @@ def _receive(link: socket.socket, layout: str) -> tuple[int, ...]:
             raise ConnectionResetError(errno.ECONNRESET, "the server closed the connection")
         data += piece
     return struct.unpack(layout, data)
-
-
-def _sockets(link: socket.socket) -> dict[str, Any]:
-    return {"attrs": [("ITEM", {"attrs": [("FD", link.fileno())]})]}

@@ -5,19 +5,14 @@ keeper sends `SURVEY`, or `CONNECT` with a socket on which to speak NBD. The two
 releases, so a field may be added to the report, but none may change its meaning.
 """
 
-import dataclasses
 import json
 import socket
-import stat
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
-from ftl.core.errors import VolumeError
-from ftl.devices.s3.settings import Location
-from ftl.volume.directory import VolumeDirectory
+from nbdseq.host.fields import Fields
+from nbdseq.host.storage import Stamp
 from nbdseq.server import doors
 
 #: A door of the volume while it is attached. Any server that starts there dials it.
@@ -34,12 +29,8 @@ FREEZE = b"freeze"
 MAKE_WAY, GO_AHEAD = b"make way", b"go ahead"
 _MESSAGE_BYTES = 1 << 16
 
-#: For each file, its inode and when it last changed. No program can set the latter back.
-Stamp = dict[str, list[int]]
 
-
-@dataclass
-class Report:
+class Report(Fields):
     #: In order: opening, then refused or open, serving, closing, closed.
     phase: str = ""
     #: The files as the server found them.
@@ -53,6 +44,8 @@ class Report:
     read_only: bool = False
     #: Why acknowledged writes may not have reached the storage.
     failure: str | None = None
+    #: How long a request should go unanswered before it is taken for lost. 0 if it is not known.
+    resend_seconds: float = 0
     #: This and the rest answer `SURVEY`.
     sector_bytes: int = 0
     size_bytes: int = 0
@@ -67,11 +60,6 @@ class Report:
     @classmethod
     def decode(cls, message: bytes) -> "Report":
         return cls.of(json.loads(message))
-
-    @classmethod
-    def of(cls, fields: dict[str, Any]) -> "Report":
-        known = {field.name for field in dataclasses.fields(cls)}
-        return cls(**{key: value for key, value in fields.items() if key in known})
 
 
 class Line:
@@ -124,22 +112,3 @@ def dial(volume: Path) -> Line | None:
     """None if the volume has no keeper."""
     connected = doors.connect(volume, SOCKET_NAME, socket.SOCK_SEQPACKET)
     return Line(connected) if connected else None
-
-
-def storage_paths(volume: Path) -> dict[str, Path]:
-    """Where acknowledged writes are kept on this machine."""
-    directory = VolumeDirectory(volume)
-    paths = {"staging": directory.staging_path, "map": directory.map_path}
-    with suppress(VolumeError, OSError):
-        data = directory.read_manifest().data
-        paths["data"] = directory.spool_path if Location.parse(data) else directory.data_path(data)
-    return paths
-
-
-def take_stamp(volume: Path) -> Stamp:
-    stamp = {}
-    for name, path in storage_paths(volume).items():
-        with suppress(OSError):
-            if stat.S_ISREG((status := path.stat()).st_mode):
-                stamp[name] = [status.st_ino, status.st_ctime_ns]
-    return stamp

@@ -1,7 +1,6 @@
 """Running the system's programs."""
 
 import os
-import shutil
 import subprocess
 import time
 from collections.abc import Callable
@@ -11,7 +10,10 @@ from ftl.core.errors import VolumeError
 
 def find(program: str) -> str | None:
     """Also where su and cron do not look."""
-    return shutil.which(program) or shutil.which(program, path="/usr/sbin:/sbin:/usr/bin:/bin")
+    # Not with shutil, which would bring three compression libraries into each keeper.
+    folders = *os.get_exec_path(), "/usr/sbin", "/sbin", "/usr/bin", "/bin"
+    paths = (os.path.join(folder, program) for folder in folders)
+    return next((path for path in paths if os.path.isfile(path) and os.access(path, os.X_OK)), None)
 
 
 def attempt(program: str, *arguments: object) -> subprocess.CompletedProcess[str]:

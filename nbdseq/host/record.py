@@ -5,23 +5,21 @@ Only the keeper writes the record. It holds the lock on `keeper` for as long as 
 guard that on `guard`. A command holds that on the directory, so that those for a volume take turns.
 """
 
-import dataclasses
 import fcntl
-import hashlib
 import json
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, BinaryIO
+
+from nbdseq.host.fields import Fields
 
 ROOT = Path("/run/nbdseq-attached")
 _LOG_BYTES = 1 << 20
 
 
-@dataclass
-class Record:
+class Record(Fields):
     volume: str
     #: None after `attach`.
     mount_point: str | None = None
@@ -59,6 +57,9 @@ class RunDirectory:
 
     @classmethod
     def of(cls, volume: Path) -> "RunDirectory":
+        # It loads OpenSSL, and a keeper asks only as it ends.
+        import hashlib
+
         return cls(ROOT / hashlib.sha256(bytes(volume)).hexdigest()[:12])
 
     @classmethod
@@ -91,8 +92,7 @@ class RunDirectory:
             fields = json.loads(self._record_path.read_bytes())
         except FileNotFoundError:
             return None
-        known = {field.name for field in dataclasses.fields(Record)}
-        return Record(**{key: value for key, value in fields.items() if key in known})
+        return Record.of(fields)
 
     def shares_server(self, record: Record) -> bool:
         """Whether the volume has another device: its own, or a snapshot's."""

@@ -1,10 +1,10 @@
 """A server's end of the line: tells the keeper, if there is one, what happens to the volume."""
 
 import asyncio
-import dataclasses
 import os
 import select
 import socket
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -15,7 +15,8 @@ from ftl.format.geometry import MAX_DEVICE_BYTES
 from ftl.volume.assembly import DIRECT
 from ftl.volume.directory import InUseError
 from ftl.volume.opening import OpenVolume
-from nbdseq.host import contents, line, sectors
+from nbdseq.host import contents, line, sectors, storage
+from nbdseq.host.promptness import Promptness
 from nbdseq.monitor import channel
 from nbdseq.server import Server
 
@@ -27,6 +28,7 @@ class Reporter:
     def __init__(self, path: Path) -> None:
         """Before anything touches the volume."""
         self._report = line.Report()
+        self._promptness = Promptness()
         #: Whether this process has created the volume, and so has counted every write to it.
         self.created = False
         self._served: tuple[OpenVolume, Server] | None = None
@@ -38,7 +40,7 @@ class Reporter:
         )
         if self._line and not descriptor and "NOTIFY_SOCKET" in os.environ:
             _ask_for_way(self._line, path)
-        self.tell(phase="opening", stamp=line.take_stamp(path) if self._line else None)
+        self.tell(phase="opening", stamp=storage.take_stamp(path) if self._line else None)
 
     def __enter__(self) -> "Reporter":
         return self
@@ -50,7 +52,7 @@ class Reporter:
             self._line.socket.close()
 
     def tell(self, **changes: Any) -> None:
-        self._report = dataclasses.replace(self._report, **changes)
+        self._report = line.Report(**vars(self._report) | changes)
         if self._line:
             self._line.send(self._report.encode())
 
@@ -86,7 +88,7 @@ class Reporter:
         """On the running loop. Answers the keeper until the block ends."""
         self._served = volume, server
         self._listen()
-        self.tell(phase="serving")
+        self.tell(phase="serving", resend_seconds=self._resend_seconds(server))
         try:
             yield
         finally:
@@ -103,9 +105,16 @@ class Reporter:
             self.tell(failure=_failure(self._served[0]))
 
     def tick(self) -> None:
-        watching = self._line and not self._report.failure
-        if watching and self._served and (failure := _failure(self._served[0])):
+        if not (self._line and self._served):
+            return
+        volume, server = self._served
+        if not self._report.failure and (failure := _failure(volume)):
             self.tell(failure=failure)
+        if (seconds := self._resend_seconds(server)) != self._report.resend_seconds:
+            self.tell(resend_seconds=seconds)
+
+    def _resend_seconds(self, server: Server) -> float:
+        return self._promptness.seconds(server.stats, time.monotonic())
 
     def _listen(self) -> None:
         if self._line:

@@ -10,13 +10,13 @@ import subprocess
 import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from ftl.core.errors import VolumeError
 from nbdseq.host import line
 from nbdseq.host.custody import BrokenError, Custody
+from nbdseq.host.fields import Fields
 from nbdseq.host.leftovers import identify
 from nbdseq.host.line import Line, Report
 from nbdseq.host.shelf import Parcel
@@ -31,20 +31,18 @@ _UNWATCHED = (
 )
 
 
-@dataclass(frozen=True)
-class Launch:
+class Launch(NamedTuple):
     """How to start a server."""
 
     command: Sequence[str]
     environment: Mapping[str, str]
 
 
-@dataclass(eq=False)
-class Run:
+class Run(Fields):
     """One server, from its start to its end."""
 
     line: Line
-    report: Report = field(default_factory=Report)
+    report: Report
     #: Its own for as long as the line is open.
     pid: int = 0
     #: Whether this keeper or an earlier one has started it. Only this one's have a `process`.
@@ -165,7 +163,7 @@ class Servers:
             process = subprocess.Popen(
                 launch.command, env={**launch.environment, **told}, pass_fds=[theirs.fileno()]
             )
-        self.runs.append(Run(Line(ours), pid=process.pid, started=True, process=process))
+        self.runs.append(Run(Line(ours), Report(), pid=process.pid, started=True, process=process))
         self._on_change()
         with suppress(OSError):
             Path(f"/proc/{process.pid}/oom_score_adj").write_text(_OOM_SCORE)
@@ -215,7 +213,7 @@ class Servers:
         with suppress(BlockingIOError):
             while self._door:
                 connected = self._door.accept()[0]
-                self.runs.append(Run(Line(connected), pid=_peer_pid(connected)))
+                self.runs.append(Run(Line(connected), Report(), pid=_peer_pid(connected)))
                 self._on_change()
 
     def _check_expected(self) -> None:

@@ -3,11 +3,11 @@
 import logging
 import time
 from contextlib import suppress
-from dataclasses import dataclass
 from pathlib import Path
 
 from ftl.core.errors import VolumeError
 from nbdseq.host import line, programs
+from nbdseq.host.fields import Fields
 from nbdseq.host.servers import Servers
 
 log = logging.getLogger(__name__)
@@ -21,8 +21,7 @@ _YIELD_SECONDS = 60
 _LAST_SECONDS, _LAST_STARTS = 20, 3
 
 
-@dataclass
-class Standing:
+class Standing(Fields):
     """Times are on the monotonic clock, which all of a boot's keepers share."""
 
     grace_seconds: float = 0

@@ -12,7 +12,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from ftl.core.errors import VolumeError
-from nbdseq.host import guard, leftovers, programs
+from nbdseq.host import flusher, guard, leftovers, programs
 from nbdseq.host.record import RunDirectory
 
 _GUARD_SECONDS = 60
@@ -21,7 +21,7 @@ _GUARD_SECONDS = 60
 def start_keeper(place: RunDirectory, role: str, *descriptors: int) -> subprocess.Popen[bytes]:
     """It holds neither this process's terminal, its pipes, its locks nor its working directory."""
     output = os.open(place.log_path, os.O_WRONLY | os.O_CREAT | os.O_APPEND, 0o600)
-    with open(output, "ab") as log, place.lock_for_keeper() as lock:
+    with open(output, "ab") as log, place.lock_for_keeper() as lock, flusher.for_children():
         given = lock.fileno(), *descriptors
         return subprocess.Popen(
             guard.keeper_command(place, role, *given),

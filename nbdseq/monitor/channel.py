@@ -1,6 +1,5 @@
 """The owner-only socket through which commands reach the running server of a volume."""
 
-import http.client
 import json
 import logging
 import socket
@@ -8,14 +7,18 @@ import struct
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-from nbdseq.monitor.facts import Facts
 from nbdseq.server import doors
+
+if TYPE_CHECKING:
+    from nbdseq.monitor.facts import Facts
 
 log = logging.getLogger(__name__)
 
 SOCKET_NAME = "info.sock"
 _ANSWER_SECONDS = 5.0
+_MOST_BYTES = 4 << 20
 
 
 @contextmanager
@@ -49,7 +52,7 @@ def server_pid(directory: Path) -> int:
     return int(struct.unpack_from("i", credentials)[0])
 
 
-def ask(directory: Path) -> Facts | None:
+def ask(directory: Path) -> "Facts | None":
     """None if no server answers."""
     if not (connection := connect(directory)):
         return None
@@ -57,9 +60,9 @@ def ask(directory: Path) -> Facts | None:
         with connection:
             connection.settimeout(_ANSWER_SECONDS)
             connection.sendall(b"GET /info.json HTTP/1.0\r\n\r\n")
-            with http.client.HTTPResponse(connection) as response:
-                response.begin()
-                facts: Facts = json.load(response)
+            # The answer ends with the connection. http.client would double a keeper's memory.
+            with connection.makefile("rb") as response:
+                facts: Facts = json.loads(response.read(_MOST_BYTES).partition(b"\r\n\r\n")[2])
                 return facts
-    except (OSError, ValueError, http.client.HTTPException):
+    except (OSError, ValueError):
         return None

@@ -15,11 +15,11 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
-from ftl.volume.directory import VolumeDirectory
-from nbdseq.server.listener import BACKLOG
+from ftl.volume.owner import Owner
 
 #: The first is for root. What a user has in the second may be removed when they log out.
 ANNEXES = (Path("/run/nbdseq-doors"), Path("/dev/shm"))
+_BACKLOG = 128
 
 
 class Door:
@@ -38,7 +38,8 @@ class Door:
                 self.socket, self._path = _listen_elsewhere(resources, directory, name, kind, error)
             self._file = self._path.lstat()
             resources.callback(self._remove)
-            VolumeDirectory(volume).give(self._path)
+            if owner := Owner.of_volume(volume):
+                owner.give(self._path)
             self._resources = resources.pop_all()
 
     def close(self) -> None:
@@ -83,7 +84,7 @@ def _listen(
         # Linux gives the file the socket's mode, so this needs no change of the umask.
         os.fchmod(listening.fileno(), 0o600)
         listening.bind(str(path))
-        listening.listen(BACKLOG)
+        listening.listen(_BACKLOG)
         return resources.enter_context(listening.dup()), path
 
 

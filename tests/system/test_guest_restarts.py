@@ -34,7 +34,7 @@ def test_three_file_systems_carry_on_through_kills_and_restarts(shell):
         udevadm settle
         mkfs.ext4 -q /dev/nbd0p1 & mkfs.xfs -q /dev/nbd0p2 & mkfs.btrfs -q /dev/nbd0p3; wait
         for n in 1 2 3; do mount --mkdir /dev/nbd0p$n /mnt/$n; done
-        [ $(cat /sys/block/nbd0/queue/io_timeout) = 10000 ]
+        (($(cat /sys/block/nbd0/queue/io_timeout) <= 10000))
         hurry /dev/nbd0
     """)
     shell(

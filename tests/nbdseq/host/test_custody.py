@@ -17,9 +17,10 @@ from ftl.volume.snapshots import snapshots_of
 from ftl.volume.staging_file import memory_path
 from nbdseq import Volume
 from nbdseq.host.custody import BrokenError, Custody
-from nbdseq.host.line import Report, take_stamp
+from nbdseq.host.line import Report
 from nbdseq.host.servers import Launch, Servers
 from nbdseq.host.shelf import Parcel, Shelf
+from nbdseq.host.storage import take_stamp
 from nbdseq.monitor import channel
 from tests.rigs.client import Refused
 from tests.rigs.commands import wait_until

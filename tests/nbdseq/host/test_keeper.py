@@ -45,6 +45,7 @@ class Clock:
 class Device(kernel.KernelDevice):
     def __init__(self):
         self.path, self.connector, self.links = "/no/device", "", []
+        self.timer = SimpleNamespace(follow=lambda seconds: True)
 
     def connect(self, driver, link, *_):
         kernel.shake_hands(link)
@@ -53,6 +54,9 @@ class Device(kernel.KernelDevice):
 
     def offer(self, link):
         self.links.append(link)
+
+    def write_off_link(self):
+        return True
 
     def disconnect(self):
         pass
