@@ -77,6 +77,10 @@ class Desk:
         task.add_done_callback(self._calls.pop)
         return True
 
+    @property
+    def is_busy(self) -> bool:
+        return bool(self._calls)
+
     def tick(self) -> None:
         for call in self._calls.values():
             call.tick()

@@ -132,6 +132,9 @@ class Connection(asyncio.BufferedProtocol):
 
     def buffer_updated(self, nbytes: int) -> None:
         self._inbox.end += nbytes
+        if rouse := self._shared.on_request:
+            self._shared.on_request = None
+            rouse()
         self._advance()
 
     def eof_received(self) -> bool:

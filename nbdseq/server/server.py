@@ -63,6 +63,9 @@ class Server:
         readers = sum(bool(export.snapshot) for export in self._shared.opened.values())
         return len(self._shared.clients) - readers
 
+    def before_next_request(self, callback: Callable[[], None]) -> None:
+        self._shared.on_request = callback
+
     async def start(self) -> None:
         self._acceptor = await asyncio.get_running_loop().create_server(
             partial(Negotiation, self._shared, self._exports.all),

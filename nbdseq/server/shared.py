@@ -50,6 +50,8 @@ class Shared:
         #: Of those that have finished the handshake.
         self.opened: dict[Client, OpenExport] = {}
         self.stopping = False
+        #: To be called once, before the next request is taken up.
+        self.on_request: Callable[[], None] | None = None
         self.deserted = asyncio.Event()
         self.deserted.set()
         #: Those that have made a request.
