@@ -4,11 +4,14 @@ The map costs address space only, but 32-bit systems, small ARM kernels and `uli
 little of that. Moving the map voids every transaction, so it waits for them to end.
 """
 
+import ctypes
 import errno
 import mmap
 import os
 import threading
-from contextlib import nullcontext
+from collections.abc import Callable
+from contextlib import nullcontext, suppress
+from functools import partial
 from pathlib import Path
 from weakref import WeakSet
 
@@ -23,6 +26,8 @@ _ROOM_BYTES = 16 << 20
 _LEAST_ROOM_BYTES = 1 << 20
 #: The map never takes the last of the address space, so that reads can go on.
 _LEFT_OVER_BYTES = 8 << 20
+_madvise = ctypes.CDLL(None).madvise
+_madvise.argtypes = [ctypes.c_void_p, ctypes.c_size_t, ctypes.c_int]
 
 
 class Environment:
@@ -69,6 +74,21 @@ class Environment:
                 self._lmdb.close()
                 self._open(old_bytes)
                 raise self._shortage(old_bytes + room_bytes) from None
+
+    def unmapper(self) -> Callable[[], object]:
+        """A call that hands the pages that LMDB has touched back to the page cache. Linux maps
+        fifteen neighbours with each, and is slower to reclaim what is mapped.
+
+        Only for use within the present write transaction, since the map may move after it.
+        """
+        with suppress(OSError), open("/proc/self/maps", "rb") as maps:
+            ours = [b"r--s", b"%d" % self._path.stat().st_ino, os.fsencode(self._path.resolve())]
+            for line in maps:
+                span, rights, _, _, *file = line.rstrip(b"\n").split(maxsplit=5)
+                if [rights, *file] == ours:
+                    start, end = (int(address, 16) for address in span.split(b"-"))
+                    return partial(_madvise, start, end - start, mmap.MADV_DONTNEED)
+        return lambda: None
 
     def close(self) -> None:
         with _registry_lock, self.writing, self.reading:

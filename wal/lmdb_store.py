@@ -30,6 +30,8 @@ _CHECKSUM_BYTES = 8
 _RECORDS, _LEAVES = b"wal", b"leaves"
 _KINDS = {_RECORDS: "WAL record", _LEAVES: "leaf"}
 _PAST_EVERY_KEY = b"\xff" * 8
+#: Each may map another 64 KiB of the file.
+_PUT_AT_ONCE = 64
 
 
 def _key(number: int) -> bytes:
@@ -202,7 +204,13 @@ class LmdbStore(Store):
                 number, data = commit.record
                 transaction.put(_key(number), _seal(number, data), db=records)
             values = [(_key(n), _seal(n, value)) for n, value in commit.leaves if value]
-            transaction.cursor(leaves).putmulti(values)
+            if len(values) > _PUT_AT_ONCE:
+                unmap = self._environment.unmapper()
+                for start in range(0, len(values), _PUT_AT_ONCE):
+                    transaction.cursor(leaves).putmulti(values[start : start + _PUT_AT_ONCE])
+                    unmap()
+            else:
+                transaction.cursor(leaves).putmulti(values)
             for number, value in commit.leaves:
                 if not value:
                     transaction.delete(_key(number), db=leaves)

@@ -184,6 +184,7 @@ class Committer:
             self._whole_bytes = sum(array.nbytes for array in rows.values())
             self._commits.leaves_wanted = 0
         most = min(SAVED_AT_ONCE, self._queue.pace.piece_bytes() // _LEAF_BYTES)
+        most = self._map.cache.saved_at_once(most)
         numbers, self._checkpoint_leaves = np.split(self._checkpoint_leaves, [most])
         keep_from = 0 if len(self._checkpoint_leaves) else self._checkpoint_number
         state = {

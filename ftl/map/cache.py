@@ -34,6 +34,7 @@ PARTITION_SHIFT = 18
 #: A leaf with its share of the sorted maps and of the arrays below.
 LEAF_COST_BYTES = LEAF_BLOCKS * ENTRY_BYTES + 200
 _EVICTED_AT_ONCE = 2048
+_LEAST_SAVED_AT_ONCE = 1024
 _LEAVES_SHIFT = PARTITION_SHIFT - LEAF_SHIFT
 _UNKNOWN, _ALL_RESIDENT, _SOME_STORED = range(3)
 _MAP_SHIFT = ID_SHIFT - LEAF_SHIFT
@@ -141,6 +142,12 @@ class LeafCache:
 
     def is_crowded(self) -> bool:
         return not self._holds_all and self.unsaved_count * 4 >= self.capacity * 3
+
+    def saved_at_once(self, most: int) -> int:
+        """The store may take a page of memory for each leaf of a commit, three times the leaf."""
+        if self._holds_all:
+            return most
+        return min(most, max(_LEAST_SAVED_AT_ONCE, self.capacity // 8))
 
     def dirty_numbers(self) -> Numbers:
         return np.sort(self._number[self._dirty])

@@ -87,3 +87,13 @@ def test_the_store_goes_on_after_a_move_of_the_map_has_failed(path, monkeypatch)
         monkeypatch.undo()
         store.commit(Commit((2, bytes(2 * MIB))))
         assert [number for number, _ in store.records()] == [1, 2]
+
+
+def test_a_commit_of_many_leaves_leaves_few_of_the_files_pages_mapped(tmp_path):
+    with closing(LmdbStore(tmp_path / "the map", create=True)) as store:
+        store.commit(Commit(leaves=[(number, bytes(1000)) for number in range(4000)]))
+        store.commit(Commit(leaves=[(number, b"new") for number in range(0, 4000, 8)]))
+        with open("/proc/self/smaps") as maps:
+            mapping = maps.read().partition(f"{tmp_path}/the map\n")[2]
+        assert int(mapping.partition("Rss:")[2].split()[0]) < 1024
+        assert store.leaves([8, 9]) == [(8, b"new"), (9, bytes(1000))]
