@@ -29,6 +29,18 @@ def memory_bytes() -> int:
     return min(limits)
 
 
+def available_bytes() -> int:
+    """What the machine's programs leave for caches."""
+    with suppress(OSError, ValueError, IndexError):
+        return int(Path("/proc/meminfo").read_text().split("MemAvailable:")[1].split()[0]) << 10
+    return memory_bytes()
+
+
+def share_of_memory(parts: int, least_bytes: int, most_bytes: int) -> int:
+    """One of so many parts, in whole MiB."""
+    return max(least_bytes, min(memory_bytes() // parts >> 20 << 20, most_bytes))
+
+
 def boot_id() -> str:
     """Empty if it is hidden."""
     try:

@@ -3,7 +3,6 @@
 import ctypes
 import errno
 import fcntl
-import mmap
 import os
 import stat
 import struct
@@ -24,6 +23,7 @@ from ftl.devices import descriptors
 from ftl.devices.base import Buffer, Device, closed_on_failure
 from ftl.devices.medium import medium_of
 from ftl.devices.preallocation import preallocate
+from ftl.devices.resident import REGION_BYTES, ResidentReader
 from ftl.devices.watch import Watch
 
 _BLKDISCARD = 0x1277
@@ -32,8 +32,9 @@ _IOV_MAX = os.sysconf("SC_IOV_MAX")
 # the disk. The largest come from memory that a hypervisor may have taken back, and cost several
 # times as much to fill.
 _BUFFERS_PER_WRITE = 64
-#: What one page of page table entries maps: 2 MiB with 4 KiB pages.
-_LARGEST_FOLIO_BYTES = mmap.PAGESIZE * (mmap.PAGESIZE // ctypes.sizeof(ctypes.c_void_p))
+_LARGEST_FOLIO_BYTES = REGION_BYTES
+#: Without `RWF_NOWAIT`, more would hold up the event loop for longer than a worker takes.
+_MOST_PIECES_TRIED = 32
 #: Only so many writes before a sync are sent to the disk in their own order.
 _MOST_ORDERED_RUNS = 64
 _preadv, _pwritev = map(descriptors.with_wide_offsets, ("preadv", "pwritev"))
@@ -74,6 +75,7 @@ class FileDevice(Device):
         descriptors.occupy_standard_descriptors()
         self.path = path
         self._watch = watch or Watch()
+        self._resident: ResidentReader | None = None
         self.is_block_device = path.is_block_device()
         if path.exists() and not (self.is_block_device or path.is_file()):
             raise VolumeError(f"{path} is neither a regular file nor a block device")
@@ -102,7 +104,8 @@ class FileDevice(Device):
         #: The offset and least length of each write since the last sync, in order.
         self._runs: deque[tuple[int, int]] = deque(maxlen=_MOST_ORDERED_RUNS)
         self._can_try = hasattr(os, "RWF_NOWAIT")
-        #: Whether the page cache had all of the last read that was in many pieces.
+        if not self._can_try:
+            self._resident = ResidentReader(self._descriptor)
         if admit:
             with closed_on_failure(self):
                 admit(self)
@@ -128,10 +131,12 @@ class FileDevice(Device):
     def read(self, offset: int, buffers: Sequence[bytearray | memoryview]) -> None:
         if not self._transfer_pooled(_preadv, offset, buffers, _IOV_MAX):
             self._transfer(os.preadv, offset, buffers, _IOV_MAX)
+        if self._resident:
+            self._resident.prepare(offset)
 
     def try_read(self, offset: int, buffers: Sequence[bytearray | memoryview]) -> bool:
         if not self._can_try:
-            return False
+            return self._resident is not None and self._resident.try_read(offset, buffers)
         try:
             done = os.preadv(self._descriptor, buffers, offset, os.RWF_NOWAIT)
         except (OSError, NotImplementedError) as error:
@@ -142,7 +147,8 @@ class FileDevice(Device):
         self, offsets: Numbers, lengths: Numbers, buffer: memoryview, starts: Numbers
     ) -> bool:
         if not self._can_try:
-            return False
+            few = len(offsets) <= _MOST_PIECES_TRIED
+            return few and super().try_read_each(offsets, lengths, buffer, starts)
         views = map(buffer.__getitem__, map(slice, starts.tolist(), (starts + lengths).tolist()))
         arguments = repeat(self._descriptor), zip(views), offsets.tolist(), repeat(os.RWF_NOWAIT)
         try:
@@ -152,6 +158,8 @@ class FileDevice(Device):
 
     def _declined(self, error: Exception) -> bool:
         self._can_try = isinstance(error, OSError) and error.errno not in descriptors.UNSUPPORTED
+        if not (self._can_try or self._resident):
+            self._resident = ResidentReader(self._descriptor)
         return False
 
     def prefetch(self, offset: int, length: int) -> None:
@@ -163,6 +171,13 @@ class FileDevice(Device):
         end = round_up(offset + length, _LARGEST_FOLIO_BYTES)
         if length > 0:
             self._advise(start, end - start, "POSIX_FADV_DONTNEED")
+
+    def shed(self) -> None:
+        """Drop from the page cache all that is on the disk. May wait; never raises."""
+        # Linux would start on the rest by offset, and a card wants it in the log's order.
+        for run in self._runs.copy():
+            descriptors.start_writeback(self._descriptor, *run)
+        self._advise(0, 0, "POSIX_FADV_DONTNEED")
 
     def write(self, offset: int, buffers: Sequence[Buffer]) -> None:
         if not self._transfer_pooled(_pwritev, offset, buffers, _BUFFERS_PER_WRITE):
@@ -271,6 +286,8 @@ class FileDevice(Device):
 
     def close(self) -> None:
         self._watch.close()
+        if self._resident:
+            self._resident.close()
         if self._descriptor >= 0:
             descriptor, self._descriptor = self._descriptor, -1
             os.close(descriptor)
