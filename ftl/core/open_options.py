@@ -1,12 +1,18 @@
 """Settings that may differ each time a volume is opened."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from ftl.core.errors import VolumeError
+from ftl.core.machine import share_of_memory
 from ftl.core.units import MIB
 
 SFS_QUANTIZERS = ("iterative", "equi-width", "equi-height")
 MAX_SFS_GROUPS = 16
+LEAST_MAP_CACHE_BYTES = 4 * MIB
+
+
+def usual_map_cache_bytes() -> int:
+    return share_of_memory(64, LEAST_MAP_CACHE_BYTES, 128 * MIB)
 
 
 @dataclass(frozen=True)
@@ -14,7 +20,7 @@ class OpenOptions:
     read_only: bool = False
     placement: str = "interval"
     victim: str = "auto"
-    map_cache_bytes: int = 128 * MIB
+    map_cache_bytes: int = field(default_factory=usual_map_cache_bytes)
     sfs_groups: int = 4
     sfs_quantizer: str = "iterative"
     #: Group by hotness itself and use the victim rule as printed, to compare with the paper.

@@ -1,7 +1,8 @@
 """What a server secures before it lets clients in, because it may not get it later.
 
 Idle connections can use up descriptors, a limit on tasks can refuse a thread, and an upgrade can
-replace or remove every installed file. None of that may reach a client that is attached.
+replace or remove every installed file. When memory is short, Linux drops code to make room for the
+very writes that wait for it. None of that may reach a client that is attached.
 """
 
 import ctypes
@@ -9,14 +10,16 @@ import importlib
 import linecache
 import logging
 import os
+import re
 import resource
 import sys
 from contextlib import suppress
 from typing import NamedTuple
 
 from ftl.core.errors import VolumeError
+from ftl.core.machine import memory_bytes, share_of_memory
 from ftl.core.runtime import Lane, Runtime
-from ftl.core.units import MIB
+from ftl.core.units import GIB, MIB
 from nbdseq.monitor.http import MAX_CONNECTIONS
 from nbdseq.server import Limits
 
@@ -38,7 +41,10 @@ _LAZY_MODULES = (
 )
 #: For files that are open for a moment, and for connections on their way to being refused.
 _RESERVED_DESCRIPTORS = 24
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
+_MLOCK_ONFAULT = 1
+#: Loaded with others, and of no use to a request for local storage. Together they have 6 MiB.
+_IDLE_LIBRARIES = re.compile(rb"lib(crypto|ssl|.*openblas|gfortran|quadmath)[^/]*$")
 
 
 class Places(NamedTuple):
@@ -56,6 +62,40 @@ def load_code() -> None:
     linecache.clearcache()
     linecache.updatecache = lambda filename, module_globals=None: []
     _hold_authorities()
+
+
+def allow_locking() -> None:
+    """While the process has the privilege. The limit counts all of a library, used or not."""
+    ceiling = resource.getrlimit(resource.RLIMIT_MEMLOCK)[1]
+    for limit in resource.RLIM_INFINITY, ceiling:
+        with suppress(ValueError, OSError):
+            resource.setrlimit(resource.RLIMIT_MEMLOCK, (limit, limit))
+            return
+
+
+def lock_code() -> None:
+    """Each page of the programs and libraries stays from its first use, as far as limits allow."""
+    with suppress(OSError, AttributeError):
+        lock = ctypes.CDLL(None).mlock2
+        lock.argtypes = [ctypes.c_void_p, ctypes.c_size_t, ctypes.c_uint]
+        with open("/proc/self/maps", "rb") as maps:
+            mappings = [line.split() for line in maps]
+        # By device and inode. Memory that no file backs has inode 0.
+        code = {(each[3], each[4]) for each in mappings if b"x" in each[1] and int(each[4])}
+        for span, _, _, device, inode, *name in mappings:
+            if (device, inode) in code and not _IDLE_LIBRARIES.search(b" ".join(name)):
+                start, end = (int(address, 16) for address in span.split(b"-"))
+                lock(start, end - start, _MLOCK_ONFAULT)
+
+
+def limits(connections: int) -> Limits:
+    """Requests that wait for a slow card take memory, and gain nothing by waiting here."""
+    usual = Limits()
+    return Limits(
+        connections=connections,
+        connection_bytes=share_of_memory(128, 4 * MIB, usual.connection_bytes),
+        total_bytes=share_of_memory(16, 64 * MIB, usual.total_bytes),
+    )
 
 
 def start_threads(runtime: Runtime, *, remote: bool, cached: bool) -> None:
@@ -76,6 +116,12 @@ def keep_segment_buffers() -> None:
     if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
         mallopt(_M_MMAP_THRESHOLD, 8 * MIB)
         mallopt(_M_TRIM_THRESHOLD, 32 * MIB)
+
+
+def share_one_heap() -> None:
+    """glibc gives threads heaps of their own, and each keeps the most that it has ever held."""
+    if memory_bytes() <= GIB and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
+        mallopt(_M_ARENA_MAX, 1)
 
 
 def share_descriptors(storage_connections: int) -> Places:

@@ -2,14 +2,16 @@
 
 import argparse
 import asyncio
-import ctypes
+import copy
 import gc
 import logging
 import os
 import re
 import signal
 import sys
+from collections.abc import Callable
 from contextlib import AsyncExitStack, closing
+from functools import partial
 from pathlib import Path
 
 import uvloop
@@ -17,11 +19,12 @@ import uvloop
 from ftl.core.errors import VolumeError
 from ftl.core.runtime import ThreadRuntime
 from ftl.core.units import BLOCK_BYTES, format_size
+from ftl.devices.file import FileDevice
 from ftl.devices.s3.settings import FETCHES_AHEAD, Location
-from ftl.engine.base import TICK_SECONDS
 from ftl.volume.directory import VolumeDirectory
 from ftl.volume.opening import OpenVolume
 from ftl.volume.outlook import shortfall
+from ftl.volume.shedding import Shedder
 from nbdseq.backup.agent import Agent
 from nbdseq.cli import (
     agreement,
@@ -37,8 +40,10 @@ from nbdseq.cli import (
 )
 from nbdseq.cli import arguments as types
 from nbdseq.cli.endpoints import Endpoints
+from nbdseq.cli.heartbeat import Heartbeat
 from nbdseq.control.desk import Desk
 from nbdseq.control.operations import OPERATIONS
+from nbdseq.host import flusher
 from nbdseq.host.contents import is_blank
 from nbdseq.host.reporter import Reporter
 from nbdseq.monitor import channel
@@ -46,14 +51,13 @@ from nbdseq.monitor.facts import Observer
 from nbdseq.monitor.http import HttpServer, Response
 from nbdseq.monitor.site import Site
 from nbdseq.monitor.stand_in import StandIn
-from nbdseq.server import Limits, Server
+from nbdseq.server import Server
 
 log = logging.getLogger(__name__)
 
 HELP = "serve a volume over NBD"
 #: The options that change a volume that exists.
 _REMEMBERED = re.compile("(drop_)?cache|compression")
-_PR_SET_IO_FLUSHER = 57
 _STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT)
 #: These would kill the process. One that it was started to ignore, as by nohup, stays ignored.
 _OTHER_STOP_SIGNALS = (
@@ -87,9 +91,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    signalled = _catch_stop_signals()
+    signals = _StopSignals()
     # Under a mount on this host, our own writes must not wait for that mount's writeback.
-    ctypes.CDLL(None).prctl(_PR_SET_IO_FLUSHER, *map(ctypes.c_ulong, (1, 0, 0, 0)))
+    flusher.declare()
+    provisions.allow_locking()
+    provisions.share_one_heap()
     options = tuning.options(arguments, read_only=arguments.read_only)
     s3 = s3_options.settings(arguments)
     with closing(Endpoints(arguments)) as endpoints, Reporter(arguments.volume) as reporter:
@@ -106,7 +112,7 @@ def run(arguments: argparse.Namespace) -> int:
                 agreement.note_size(arguments, volume.manifest.geometry)
                 if not (reporter.created or arguments.read_only):
                     _warn_of_shortfall(volume.directory)
-                uvloop.run(_serve(volume, runtime, endpoints, reporter, s3.uploads, signalled))
+                uvloop.run(_serve(volume, runtime, endpoints, reporter, s3.uploads, signals))
         except (OSError, VolumeError):
             # A device that has been taken over refuses the last flush, and that is not the news.
             if not volume.device.revoked:
@@ -116,13 +122,18 @@ def run(arguments: argparse.Namespace) -> int:
     return 0
 
 
-def _catch_stop_signals() -> list[int]:
-    """Returns the list that they are added to as they come."""
-    signalled: list[int] = []
-    others = [n for n in _OTHER_STOP_SIGNALS if signal.getsignal(n) != signal.SIG_IGN]
-    for number in (*_STOP_SIGNALS, *others):
-        signal.signal(number, lambda number, frame: signalled.append(number))
-    return signalled
+class _StopSignals:
+    def __init__(self) -> None:
+        self.have_come = False
+        self.on_signal: Callable[[], object] | None = None
+        others = [n for n in _OTHER_STOP_SIGNALS if signal.getsignal(n) != signal.SIG_IGN]
+        for number in (*_STOP_SIGNALS, *others):
+            signal.signal(number, self._note)
+
+    def _note(self, number: int, frame: object) -> None:
+        self.have_come = True
+        if self.on_signal:
+            self.on_signal()
 
 
 def _create_or_compare(arguments: argparse.Namespace, endpoints: Endpoints) -> bool:
@@ -152,6 +163,7 @@ def _warn_of_shortfall(directory: VolumeDirectory) -> None:
 def _provide(volume: OpenVolume, runtime: ThreadRuntime, uploads: int) -> provisions.Places:
     remote = Location.parse(volume.manifest.data) is not None
     provisions.load_code()
+    provisions.lock_code()
     provisions.start_threads(runtime, remote=remote, cached=volume.cache is not None)
     if remote:
         provisions.keep_segment_buffers()
@@ -165,7 +177,7 @@ async def _serve(
     endpoints: Endpoints,
     reporter: Reporter,
     uploads: int,
-    signalled: list[int],
+    signals: _StopSignals,
 ) -> None:
     loop, engine, name = asyncio.get_running_loop(), volume.engine, volume.directory.name
     async with AsyncExitStack() as running:
@@ -176,12 +188,13 @@ async def _serve(
         running.callback(endpoints.close)
         private = running.enter_context(channel.listening(volume.directory.path))
         places = _provide(volume, runtime, uploads)
-        limits = Limits(connections=places.nbd)
+        limits = provisions.limits(places.nbd)
         server = Server(engine, name, listener, endpoints.tls_context, limits, endpoints.recorder)
         desk = Desk(volume, server, OPERATIONS)
         backups = Agent(volume)
         background = reporter.started_by_keeper
         site = Site(Observer(volume, server, desk.figures, background, backups.facts))
+        heartbeat = _heartbeat(volume, server, desk, reporter)
         await server.start()
         running.push_async_callback(server.stop)
         endpoints.keep_record()
@@ -190,7 +203,9 @@ async def _serve(
         running.push_async_callback(desk.stop)
 
         def take(head: bytes, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> bool:
-            return backups.take(head, reader, writer) or desk.take(head, reader, writer)
+            if taken := desk.take(head, reader, writer):
+                heartbeat.rouse()
+            return taken or backups.take(head, reader, writer)
 
         def respond_to_owner(path: str) -> Response:
             reporter.look_for_keeper()
@@ -212,12 +227,32 @@ async def _serve(
         advise = not (reporter.started_by_keeper or endpoints.activated)
         _announce(volume, server, endpoints, advise=advise)
         running.enter_context(reporter.serving(volume, server))
-        while not signalled and not volume.device.revoked:
-            engine.tick()
-            reporter.tick()
-            desk.tick()
-            await asyncio.sleep(TICK_SECONDS)
+        signals.on_signal = partial(loop.call_soon_threadsafe, heartbeat.wake)
+        running.callback(setattr, signals, "on_signal", None)
+        await heartbeat.run(lambda: not (signals.have_come or volume.device.revoked))
         systemd.notify("STOPPING=1")
+
+
+def _heartbeat(volume: OpenVolume, server: Server, desk: Desk, reporter: Reporter) -> Heartbeat:
+    engine, stats = volume.engine, server.stats
+    ticks = [engine.tick, reporter.tick, desk.tick]
+    if isinstance(volume.device, FileDevice):
+        ticks.append(Shedder(volume.device, engine.runtime).tick)
+
+    def tick() -> None:
+        for each in ticks:
+            each()
+
+    def activity() -> object:
+        # A full disk is tried again at each tick.
+        if desk.is_busy or stats.in_flight_bytes or engine.gauges()["full"]:
+            return None
+        return sum(each.requests for each in stats.commands.values()), copy.copy(engine.counters)
+
+    heartbeat: Heartbeat = Heartbeat(
+        tick, activity, lambda: server.before_next_request(heartbeat.rouse)
+    )
+    return heartbeat
 
 
 def _announce(volume: OpenVolume, server: Server, endpoints: Endpoints, *, advise: bool) -> None:

@@ -5,13 +5,16 @@ from collections.abc import Callable, Collection
 from typing import Any
 
 from ftl.core.errors import VolumeError
-from ftl.core.open_options import SFS_QUANTIZERS, OpenOptions
-from ftl.core.units import MIB
+from ftl.core.open_options import (
+    LEAST_MAP_CACHE_BYTES,
+    SFS_QUANTIZERS,
+    OpenOptions,
+    usual_map_cache_bytes,
+)
 from ftl.placement import PLACEMENTS
 from ftl.placement.victims import VICTIM_RULES
 from nbdseq.cli import arguments as types
 
-_LEAST_MAP_CACHE_BYTES = 4 * MIB
 #: Long enough for a card's glitch, and under the 30 s after which Linux times a request out.
 _STALL_SECONDS = 25
 _SFS_FIELDS = ("sfs_groups", "sfs_quantizer", "sfs_published")
@@ -58,9 +61,10 @@ def add_arguments(parser: argparse.ArgumentParser, *, several: bool = False) -> 
     group.add_argument(
         "--map-cache",
         type=types.size,
-        default=OpenOptions.map_cache_bytes,
+        default=usual_map_cache_bytes(),
         metavar="SIZE",
-        help="the most memory for the map; each MiB maps about 175 MiB (default: 128M)",
+        help="the most memory for the map; each MiB maps about 175 MiB "
+        "(default: a 64th of the memory, and at most 128M)",
     )
 
 
@@ -85,7 +89,7 @@ def compared(arguments: argparse.Namespace) -> list[OpenOptions]:
 
 
 def _common(arguments: argparse.Namespace, placements: Collection[str]) -> dict[str, Any]:
-    if arguments.map_cache < _LEAST_MAP_CACHE_BYTES:
+    if arguments.map_cache < LEAST_MAP_CACHE_BYTES:
         raise VolumeError("--map-cache must be 4M or more")
     sfs = {name: value for name in _SFS_FIELDS if (value := getattr(arguments, name)) is not None}
     if sfs and "sfs" not in placements:
