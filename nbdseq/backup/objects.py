@@ -19,7 +19,7 @@ from xxhash import xxh3_64_digest, xxh3_64_intdigest
 from ftl.core.arrays import NO_NUMBERS, Entries, Numbers
 from ftl.core.buffers import block_views
 from ftl.core.units import BLOCK_BYTES, MIB
-from ftl.devices.s3.cipher import AlteredError, Cipher
+from ftl.devices.s3.cipher import AlteredError, Body, Cipher
 from ftl.format.checksums import Checksums
 from nbdseq.backup.points import Point, part_name
 from nbdseq.backup.stores import BrokenError
@@ -130,10 +130,11 @@ def label_of(number: int, point_id: str, part: int, offset: int) -> str:
     return f"{part_name(number, point_id, part)}@{offset}"
 
 
-def seal(cipher: Cipher, point_id: str, label: str, contents: bytes) -> bytes:
+def seal(cipher: Cipher, point_id: str, label: str, contents: Body) -> Body:
     frame = _contexts.compressor.compress(contents)
-    body = bytes(cipher.encrypt(label, bytes.fromhex(point_id), frame))
-    return body + xxh3_64_digest(body, xxh3_64_intdigest(label.encode()))
+    body = cipher.encrypt(label, bytes.fromhex(point_id), frame)
+    body += xxh3_64_digest(body, xxh3_64_intdigest(label.encode()))
+    return body
 
 
 class StoredPoint:

@@ -24,7 +24,7 @@ from nbdseq.backup.stores import BrokenError
 from nbdseq.backup.wire import GONE, LOST
 from nbdseq.backup.writing import Writer
 
-STEP_BLOCKS = 128
+STEP_BLOCKS = 256
 #: A moment is taken once no more than these wait. It may have more if copying gains nothing.
 MOMENT_BLOCKS, _MOST_MOMENT_BLOCKS = 1 << 17, 1 << 20
 _MOST_ROUNDS = 10

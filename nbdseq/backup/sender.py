@@ -5,7 +5,6 @@ directory, and it waits for a server there.
 """
 
 import argparse
-import ctypes
 import json
 import os
 import pwd
@@ -19,15 +18,13 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from ftl.core.errors import VolumeError
-from ftl.core.units import MIB
-from nbdseq.backup import wire
+from nbdseq.backup import heap, wire
 from nbdseq.backup.history import History
 from nbdseq.backup.settings import Settings
 from nbdseq.backup.stores import TargetError, open_store
 
 _KNOCK_SECONDS = 2
 _NICENESS = 10
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 
 class Line:
@@ -64,6 +61,7 @@ def _serve(call: Line, user: list[int] | None) -> NoReturn:
     settings = Settings.of(hello["settings"])
     os.environ.update(settings.environment)
     history = History(call, settings, open_store(settings.target))
+    heap.give_back()
     if user:
         _become(*user)
 
@@ -132,10 +130,7 @@ def main() -> None:
     with suppress(OSError):
         os.nice(_NICENESS)
         Path("/proc/self/oom_score_adj").write_text("500")
-    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
-        # So that a part grows without a copy, and goes back to the kernel once it is sent.
-        mallopt(_M_MMAP_THRESHOLD, 3 * MIB)
-        mallopt(_M_TRIM_THRESHOLD, 4 * MIB)
+    heap.map_large_buffers()
     if arguments.volume:
         line = Line(_await_server(arguments.volume))
     else:

@@ -9,11 +9,14 @@ import os
 from contextlib import suppress
 from dataclasses import asdict, dataclass, field, fields, replace
 from pathlib import Path
-from typing import Any, Self, TypeVar
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 from ftl.core.errors import VolumeError
 from ftl.core.paths import opened, sync_directory
-from ftl.volume.directory import VolumeDirectory
+
+if TYPE_CHECKING:
+    # A sender has only the records, and does without the volume's modules.
+    from ftl.volume.directory import VolumeDirectory
 
 R = TypeVar("R", bound="_Record")
 
@@ -77,7 +80,7 @@ _FILES: dict[type, str] = {
 }
 
 
-def load(directory: VolumeDirectory, kind: type[R], volume_id: bytes) -> R | None:
+def load(directory: "VolumeDirectory", kind: type[R], volume_id: bytes) -> R | None:
     path = directory.path / _FILES[kind]
     try:
         with opened(path, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK) as file:
@@ -92,12 +95,12 @@ def load(directory: VolumeDirectory, kind: type[R], volume_id: bytes) -> R | Non
     return record if record.volume == volume_id.hex() else None
 
 
-def save(directory: VolumeDirectory, record: _Record) -> None:
+def save(directory: "VolumeDirectory", record: _Record) -> None:
     contents = json.dumps(asdict(record), indent=2).encode()
     directory.replace_file(directory.path / _FILES[type(record)], contents)
 
 
-def replace_settings(directory: VolumeDirectory, settings: Settings | None) -> None:
+def replace_settings(directory: "VolumeDirectory", settings: Settings | None) -> None:
     """None turns the backup off."""
     (directory.path / _FILES[Status]).unlink(missing_ok=True)
     if settings:
@@ -111,17 +114,17 @@ def with_tokens_of(settings: Settings, other: Settings) -> Settings:
     return replace(settings, tokens=list(dict.fromkeys([*settings.tokens, *other.tokens])))
 
 
-def home_of(directory: VolumeDirectory) -> str:
+def home_of(directory: "VolumeDirectory") -> str:
     """A server that has given up root may have its directory only as a descriptor."""
     with opened(directory.path, os.O_PATH) as descriptor, suppress(OSError):
         return os.readlink(f"/proc/self/fd/{descriptor}")
     return os.path.realpath(directory.path)
 
 
-def refuse_copy(directory: VolumeDirectory, settings: Settings) -> None:
+def refuse_copy(directory: "VolumeDirectory", settings: Settings) -> None:
     """A copy that is tried out must not take the target from its original."""
     with suppress(OSError):
-        original = VolumeDirectory(Path(settings.home))
+        original = type(directory)(Path(settings.home))
         if not os.path.samefile(original.path, directory.path) and load(
             original, Settings, bytes.fromhex(settings.volume)
         ):

@@ -13,8 +13,8 @@ from ftl.core.runtime import Lane
 from ftl.layouts.log.changes import GONE, LOST, Changes, Versions
 from ftl.volume.opening import OpenVolume
 from ftl.volume.snapshots import log_of
+from nbdseq.backup import heap, wire
 from nbdseq.backup import settings as records
-from nbdseq.backup import wire
 from nbdseq.backup.settings import Settings
 from nbdseq.backup.wire import Message
 
@@ -109,6 +109,7 @@ class Source:
         done = self.progress[0] + len(versions.blocks)
         self.progress = done, max(done, self.progress[1])
         facts, payload = _encode(versions)
+        heap.give_back()
         written, now = self._engine.counters.client_written_blocks, self._engine.runtime.now()
         if written != self._written:
             self._written, self._written_at = written, now

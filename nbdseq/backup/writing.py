@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ftl.core.arrays import Entries, Numbers
-from ftl.core.units import MIB
+from ftl.core.units import BLOCK_BYTES, MIB
 from nbdseq.backup.chains import ZEROES
 from nbdseq.backup.objects import MAGIC, PREFIX, Header, Place, Section, StoredPoint, label_of, seal
 from nbdseq.backup.points import Level, Point, part_name
@@ -37,7 +37,7 @@ class Writer:
         self._blocks: list[int] = []
         self._checksums: list[int] = []
         self._chunks: list[tuple[int, ...]] = []
-        self._chunk: list[bytes] = []
+        self._chunk = bytearray()
 
     @property
     def is_empty(self) -> bool:
@@ -53,8 +53,8 @@ class Writer:
             self._blocks.append(block)
             self._checksums.append(0 if data == ZEROES else checksum)
             if self._checksums[-1]:
-                self._chunk.append(data)
-                if len(self._chunk) >= self._chunk_blocks:
+                self._chunk += data
+                if len(self._chunk) >= self._chunk_blocks * BLOCK_BYTES:
                     self._end_chunk()
 
     def finish(self, point: Point, before: Callable[[], None], **facts: Any) -> StoredPoint:
@@ -72,8 +72,8 @@ class Writer:
 
     def _end_chunk(self) -> None:
         if self._chunk:
-            self._chunks.append((*self._append(b"".join(self._chunk)), len(self._chunk)))
-            self._chunk = []
+            self._chunks.append((*self._append(self._chunk), len(self._chunk) // BLOCK_BYTES))
+            self._chunk = bytearray()
 
     def _end_section(self) -> None:
         self._end_chunk()
@@ -83,8 +83,8 @@ class Writer:
             self._sections.append([blocks[0], blocks[-1], *self._append(section.encode())])
             self._blocks, self._checksums, self._chunks = [], [], []
 
-    def _append(self, contents: bytes) -> Place:
-        if len(self._part) >= PART_BYTES:
+    def _append(self, contents: bytes | bytearray) -> Place:
+        if self._part and len(self._part) + len(contents) // 2 >= PART_BYTES:
             self._send(part_name(self.number, self.id, self.parts))
             self.parts += 1
         label = label_of(self.number, self.id, self.parts, offset := len(self._part))

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ftl.core.arrays import NO_NUMBERS, Entries, Numbers, distinct
+from ftl.core.arrays import NO_NUMBERS, Entries, Numbers, distinct, runs
 from ftl.core.block_set import BlockSet
 from ftl.devices.base import Buffer
 from ftl.format import digest
@@ -30,6 +30,8 @@ _MOST_WAITING_ARRAYS, _MOST_WAITING_BLOCKS = 256, 1 << 14
 _STALE_LEAVES = 64
 _PAGE_SHIFT = 9
 _MOVES = 4
+#: About the most blocks of the device for one fetch. Every reading thread's heap keeps that much.
+_FETCH_BLOCKS, _GAP_BLOCKS = 64, 32
 
 
 class Versions(NamedTuple):
@@ -227,13 +229,10 @@ class Changes:
             self._damaged = np.union1d(others, damaged)
 
     async def _fetch(self, blocks: Numbers, entries: Entries) -> Versions:
-        rows = (entries[:, ADDRESS] > ZERO).nonzero()[0]
-        rows = rows[entries[rows, ADDRESS].argsort(kind="stable")]
-        checksums = np.zeros(len(blocks), np.uint32)
-        checksums[rows] = entries[rows, CHECKSUM]
+        checksums = np.where(entries[:, ADDRESS] > ZERO, entries[:, CHECKSUM], 0)
         versions = Versions(blocks, checksums, np.full(len(blocks), ZEROES, np.uint8), [])
         versions.stored.extend([b""] * len(blocks))
-        if len(rows):
+        for rows in _in_short_reads(entries):
             fetched = await self._log.fetch(entries[rows])
             forms = (entries[rows, FRAME] & FORM_MASK).tolist()
             for index, (row, form) in enumerate(zip(rows.tolist(), forms, strict=True)):
@@ -244,3 +243,13 @@ class Changes:
                 form = form_without_bases(stored) if form & DELTA else form
                 versions.codecs[row] = form >> CODEC_SHIFT if form else RAW
         return versions
+
+
+def _in_short_reads(entries: Entries) -> list[Numbers]:
+    """The rows of the stored blocks, in the device's order."""
+    rows = (entries[:, ADDRESS] > ZERO).nonzero()[0]
+    rows = rows[entries[rows, ADDRESS].argsort(kind="stable")]
+    gaps = np.diff(entries[rows, ADDRESS].astype(np.int64), prepend=0)
+    # A short gap is read through.
+    costs = np.where(gaps > _GAP_BLOCKS, 1, np.maximum(gaps, 1)).cumsum() // _FETCH_BLOCKS
+    return [rows[start:end] for start, end in runs(costs, 0)]

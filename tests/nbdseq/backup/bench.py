@@ -69,6 +69,8 @@ class Bench:
         self.expected = {}
         #: Called before each of the sender's requests.
         self.meddle = lambda action: None
+        # Damage is to stay damage.
+        options.setdefault("parity", False)
         manifest = create_volume(self.path, CreateOptions.suited(size_bytes, **options))
         self.folder.mkdir()
         self.store, marker, volume = (

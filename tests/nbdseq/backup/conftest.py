@@ -2,7 +2,7 @@ import os
 
 import pytest
 
-from nbdseq.backup import rounds
+from nbdseq.backup import heap, rounds
 from nbdseq.backup.retention import Reading
 from tests.nbdseq.backup.bench import Bench, Clock
 
@@ -18,6 +18,7 @@ def make(tmp_path, clock, monkeypatch):
     """Nothing here loses power, and syncs would take most of the time."""
     monkeypatch.setattr(os, "fsync", lambda descriptor: None)
     monkeypatch.setattr(rounds, "_SHARE", 1)
+    monkeypatch.setattr(heap, "give_back", lambda: None)
     benches = []
 
     def make(**options):

@@ -294,3 +294,23 @@ def test_versions_are_found_in_any_point_by_their_checksums(bench):
         find_versions(directory, {4: {second}})
     (bench.path / "backup.json").unlink()
     assert find_versions(directory, wanted) == {}
+
+
+def test_a_block_that_parity_mends_is_sent_as_it_was(make):
+    bench = make(parity=True)
+    bench.write(0, 500)
+    expected = bench.contents()
+    bench.spoil(9)
+    assert bench.back_up(expect=expected)["damaged_blocks"] == 0
+    bench.prove()
+
+
+def test_repair_takes_a_lost_block_from_the_backup(bench):
+    bench.write(0, 100)
+    bench.back_up()
+    expected = bench.contents()
+    bench.spoil(9)
+    bench.close()
+    assert "healed from the backup" in nbdseq("repair", bench.path).stdout
+    bench.open()
+    assert bench.contents() == expected
