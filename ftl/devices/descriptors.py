@@ -41,9 +41,11 @@ def start_writeback(descriptor: int, offset: int, length: int) -> None:
 
 def await_writeback(descriptor: int, offset: int, length: int) -> None:
     """Unlike a sync, this costs the host's journal nothing. It reports a lost write as one does."""
-    has_failed = _sync_file_range(descriptor, offset, length, _AWAIT_WRITEBACK)
-    if has_failed and (code := ctypes.get_errno()) not in UNSUPPORTED:
-        raise OSError(code, os.strerror(code))
+    if _sync_file_range(descriptor, offset, length, _AWAIT_WRITEBACK):
+        code = ctypes.get_errno()
+        # A lost write may have any code. Without flags the call fails only where it is refused.
+        if code not in UNSUPPORTED or not _sync_file_range(descriptor, offset, length, 0):
+            raise OSError(code, os.strerror(code))
 
 
 def leave_access_time(descriptor: int) -> None:

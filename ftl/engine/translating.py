@@ -397,6 +397,7 @@ class TranslatingEngine(Engine, Recoverable):
             digest=self._digest(),
             run=run,
             watermark=self._waiting.watermark(),
+            stopped=clean and superblock.has_had_parity,
         )
         await self.runtime.run(Lane.WRITE, partial(self._superblocks.write, stamped))
         self._epoch_begun()

@@ -70,6 +70,8 @@ class Superblock:
     sector_bytes: int | None = None
     #: Whether new writes get any.
     parity: bool = False
+    #: Whether the epoch is known to have no appends, so that `digest` proves a rebuild.
+    stopped: bool = False
 
     @property
     def has_had_parity(self) -> bool:
@@ -109,6 +111,7 @@ class Superblock:
             "compression": self.compression,
             **({"sector_bytes": self.sector_bytes} if self.sector_bytes else {}),
             **({"parity": True} if self.parity else {}),
+            **({"stopped": True} if self.stopped else {}),
         }
         text = json.dumps(described, separators=(",", ":")).encode()
         fields = _FIELDS.pack(self.version, len(text), self.volume_id, self.epoch, self.digest)
@@ -158,6 +161,7 @@ class Superblock:
             compression,
             int(sector_bytes) if sector_bytes in (SECTOR_BYTES, BLOCK_BYTES) else None,
             described.get("parity") is True,
+            described.get("stopped") is True,
         )
 
 

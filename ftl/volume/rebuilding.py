@@ -126,7 +126,16 @@ class _Recovery:
             storage = dataclasses.replace(storage, staging=bytearray(len(storage.staging)))
             engine, state = self._engine(storage), None
         known = state["layout"] if state else {}
-        rebuilt = self._rebuild(engine, known)
+        try:
+            rebuilt = self._rebuild(engine, known)
+        except OSError:
+            if not superblock.stopped:
+                raise
+            # No parity covers unused space, but the digest can prove that nothing lay there.
+            _empty(storage.store)
+            rebuilt = self._rebuild(engine := self._engine(storage), known, tolerant=True)
+            if not rebuilt.exact:
+                raise
         if not rebuilt.exact and superblock.has_had_parity:
             self._looks_closely = True
             _empty(storage.store)
@@ -226,10 +235,12 @@ class _Recovery:
         _empty(storage.store)
         return self._engine(storage)
 
-    def _rebuild(self, engine: TranslatingEngine, known: lineage.State) -> Rebuilt:
+    def _rebuild(
+        self, engine: TranslatingEngine, known: lineage.State, *, tolerant: bool = False
+    ) -> Rebuilt:
         superblock, request = self._superblocks.current, self._request
         return engine.rebuild(
-            superblock, known, tolerant=request.give_up, progress=request.progress
+            superblock, known, tolerant=tolerant or request.give_up, progress=request.progress
         )
 
     def _salvage(self, engine: TranslatingEngine) -> Rebuilt:

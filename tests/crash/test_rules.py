@@ -189,7 +189,7 @@ RULES = {
     ),
     "hole maps wait for earlier writes": (Log, "_order_after_data", nothing, [POWER]),
     "the tail is verified": (Scanner, "is_whole", lambda *_: True, [POWER]),
-    "torn appends are erased": (Recovery, "erase_torn", nothing, [POWER, POWER, DIRECTORY_LOST]),
+    "torn appends are erased": (Recovery, "_erase_torn", nothing, [POWER, POWER, DIRECTORY_LOST]),
     "look-alikes are escaped": (
         Checksums,
         "escape",

@@ -80,7 +80,7 @@ def test_a_released_volume_takes_it_up_and_remembers(release, nbdseq, info, tmp_
 
 
 def test_with_it_off_the_release_opens_a_new_volume(release, nbdseq, tmp_path):
-    nbdseq("create", path := tmp_path / "volume", "--size", "8M", "--compression", "off")
+    nbdseq("create", path := tmp_path / "volume", "--size=8M", "--compression=off", "--parity=off")
     write(path)
     with release.server(path) as server, server.connect() as client:
         assert client.read(0, len(TEXT)) == TEXT

@@ -65,7 +65,7 @@ def test_served_with_a_cache(tmp_path):
 
 
 def test_damage_and_other_layouts_are_named(tmp_path):
-    path = scattered(tmp_path / "volume")
+    path = scattered(tmp_path / "volume", "--parity=off")
     stored = (path / "data").read_bytes()
     (path / "data").write_bytes(stored.replace(DATA[:16], bytes(16)))
     assert "4 KiB could not be read or failed" in refusal("defrag", path)

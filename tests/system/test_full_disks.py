@@ -109,7 +109,7 @@ def test_a_killed_server_starts_again_with_what_it_had_acknowledged(disk):
 
 
 def test_a_volume_that_was_never_opened_takes_writes_where_its_data_has_room(disk):
-    succeeds("create", path := disk / "volume", "--size", SIZE_BYTES, *PREALLOCATED)
+    succeeds("create", path := disk / "volume", "--size", SIZE_BYTES // 2, *PREALLOCATED)
     with filled_up(disk):
         with Volume.open(path) as volume:
             volume.write(0, OLD)

@@ -93,7 +93,7 @@ def test_a_device_grows_as_far_as_it_has_room(tmp_path):
     need_root()
     path, image = tmp_path / "volume", sparse_file(tmp_path / "image", 24 * MIB)
     with loop_device(image) as device:
-        succeeds("create", path, "--size", "10M", "--data", device)
+        succeeds("create", path, "--size", "10M", "--data", device, "--parity=off")
         data = filled(path)
         for device_bytes in (24 * MIB, 40 * MIB):
             run("truncate", "--size", device_bytes, image)
@@ -110,7 +110,7 @@ def test_a_device_grows_as_far_as_it_has_room(tmp_path):
 @pytest.mark.parametrize("kind", ["ext4", pytest.param("xfs", marks=pytest.mark.slow)])
 def test_the_new_part_is_written_in_advance_and_a_full_disk_does_no_harm(tmp_path, kind):
     need_root()
-    with small_disk(tmp_path, (400 if kind == "xfs" else 160) * MIB, kind) as disk:
+    with small_disk(tmp_path, (440 if kind == "xfs" else 200) * MIB, kind) as disk:
         succeeds("create", path := disk / "volume", "--size", "16M", "--erase-block", "256K")
         data = filled(path)
         succeeds("grow", path, "--size", "32M")
@@ -129,7 +129,7 @@ def test_room_that_snapshots_once_took_is_grown_into(tmp_path):
     need_root()
     path, random = tmp_path / "volume", Random(0)
     with loop_device(sparse_file(tmp_path / "image", 64 * MIB)) as device:
-        succeeds("create", path, "--size", "16M", "--data", device)
+        succeeds("create", path, "--size", "16M", "--data", device, "--parity=off")
         for name in "abc":
             with Volume.open(path) as volume:
                 volume.write(0, data := random.randbytes(16 * MIB))

@@ -70,6 +70,7 @@ def test_mistakes_are_named(path, tmp_path):
 
 
 def test_check_names_the_snapshots_that_damage_touches(path):
+    succeeds("set", path, "--parity=off")
     data = random.Random(1).randbytes(2 * BLOCK)
     write(path, data)
     succeeds("snapshot", "create", path, "old")

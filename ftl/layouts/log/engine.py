@@ -1,8 +1,9 @@
 """The log layout's engine: makes its parts, and hands each the few others that it uses."""
 
 import dataclasses
+import logging
 from collections.abc import Callable
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from functools import partial
 from typing import Any, TypeVar
 
@@ -76,6 +77,8 @@ from ftl.placement.base import SegmentFacts, Surroundings
 from ftl.placement.grouper import Grouper, ages, write_counts
 from ftl.placement.victims import VICTIM_RULES
 from wal.store import Store
+
+logger = logging.getLogger(__name__)
 
 T = TypeVar("T")
 
@@ -234,8 +237,7 @@ class LogEngine(TranslatingEngine):
 
     def _before_epoch(self, epoch: int) -> None:
         if not self.read_only:
-            self._recovery.erase_torn()
-            self._recovery.finish_stripes()
+            self._recovery.tidy()
         self.log.begin_epoch(epoch)
 
     def _digest(self) -> int:
@@ -271,11 +273,18 @@ class LogEngine(TranslatingEngine):
         self._healer.tick()
 
     async def _finish_writing(self) -> None:
-        if self.log.lacks_trailers() and not self._health.full:
-            if not self.log.space.tail_has_room():
+        if self._health.full or self._end_stripes():
+            return
+        # The cleaner has been stopped in the middle of a round, and has borrowed the room.
+        with suppress(OSError):
+            async with self.cleaner.resting():
                 await self.commits.commit()
-            with self._health.guarding("writing parity"):
-                self.log.end_stripes()
+        if self._health.full or not self._end_stripes():
+            logger.warning("there is no room for the latest writes' parity until the next start")
+
+    def _end_stripes(self) -> bool:
+        with self._health.guarding("writing parity"):
+            return self.log.end_stripes()
 
     def stop(self) -> Future[None]:
         self.growth.refuse("the volume is closing")
@@ -320,6 +329,7 @@ class LogEngine(TranslatingEngine):
         self._sealer.raise_if_refused()
         check_budget(self.geometry, parity)
         if parity != self._superblocks.current.parity:
+            self._end_stripes()
             await self.amend_superblock(lambda now: now.with_parity(parity))
             async with self.cleaner.resting():
                 await self._sealer.seal_all(partial(self.log.set_parity, parity))

@@ -80,6 +80,7 @@ class Heads:
 
     def set_parity(self, parity: bool) -> None:
         self._trailer = TRAILER_BLOCKS * parity
+        self._drop_unwanted_stripes()
 
     def end_commit(self) -> None:
         self.opened_count -= self._opened_before_commit
@@ -93,6 +94,7 @@ class Heads:
                 self._by_stream[head.stream] = head
             else:
                 self._unclaimed.append(head)
+        self._drop_unwanted_stripes()
 
     def generation_of(self, stream: int) -> int | None:
         """Of the segment that takes the stream's next append, if that is settled."""
@@ -175,6 +177,12 @@ class Heads:
             length = left
         return self._take(head, 0, length, sequence, None, length > TRAILER_BLOCKS)
 
+    def advance_over_unit(self, head: Head, sequence: int) -> Place:
+        """Make room for an append without blocks, that takes the rest of its unit."""
+        left = self._unit - head.position % self._unit
+        ends_stripe = 0 < self._trailer_before(head.position + left) < left
+        return self._take(head, 0, left, sequence, None, ends_stripe)
+
     def _take(
         self,
         head: Head,
@@ -213,6 +221,12 @@ class Heads:
         )
         # A single block at the end of a unit might hold nothing but a summary.
         return (count, whole, trailer > 0) if left - length <= 1 else (count, length, False)
+
+    def _drop_unwanted_stripes(self) -> None:
+        for head in () if self._trailer else self.all():
+            if head.lacks_trailer:
+                self.table.note_without_parity(head.segment)
+            head.stripe = None
 
     def _trailer_before(self, position: int) -> int:
         return 0 if position % self._stripe_blocks else self._trailer

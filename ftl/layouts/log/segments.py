@@ -80,7 +80,7 @@ class SegmentTable:
         self.committing: list[int] = []
         #: Those that a reader would like to stay as they are.
         self.held: set[int] = set()
-        #: Those that are retired as soon as they are empty.
+        #: Those that are retired once they are empty, and the cleaner can do without them.
         self.bad: set[int] = set()
 
     @property
@@ -167,8 +167,6 @@ class SegmentTable:
         is_empty = state != State.CLEANING and not self.live[segment]
         if is_empty and segment in self.held:
             state = State.CLOSED
-        elif is_empty and segment in self.bad:
-            state = State.RETIRED
         elif is_empty:
             state = State.EMPTY
             self.emptied.append(segment)
@@ -210,10 +208,16 @@ class SegmentTable:
             self._volume_blocks,
         )
 
+    def retire(self, most: int) -> bool:
+        """Of the empty ones that are bad. The rest serve once more. Returns whether any was."""
+        retired = sorted(self.bad.intersection(self.emptied))[: max(0, most)]
+        for segment in retired:
+            self.state[segment] = State.RETIRED
+            self.emptied.remove(segment)
+        return bool(retired)
+
     def begin_commit(self, *, whole: bool) -> tuple[dict[str, Any], dict[str, NDArray[Any]]]:
-        self.committing = [each for each in self.emptied if each not in self.bad]
-        self.state[list(self.bad.intersection(self.emptied))] = State.RETIRED
-        self.emptied = []
+        self.committing, self.emptied = self.emptied, []
         for segment in self.committing:
             self._freed_count += 1
             self._freed_as[segment] = self._freed_count

@@ -128,9 +128,17 @@ class Space:
         needed = len(self.heads.all()) * _TRAILER_APPEND_BLOCKS + self._catalog_room()
         if self.pauses or not self.tail_has_room():
             return False
-        return self._unused() >= self._capacity or self._cleaner_blocks() - needed >= (
+        return self.can_spare_heads() or self._cleaner_blocks() - needed >= (
             self._capacity + self._overhead
         )
+
+    def can_spare_heads(self) -> bool:
+        """Whether the reserve is whole without the rest of the open segments."""
+        return self._unused() >= self._capacity
+
+    def retirable_count(self) -> int:
+        """How many of the empty segments the reserve does not need back."""
+        return len(self._table.emptied) + self.free_blocks() // self._capacity
 
     def writer_waits(self) -> None:
         """Rounds grow while writers wait for commits, once for each commit."""

@@ -15,7 +15,7 @@ SIZE_BYTES = 16 << 20
 
 def test_replay_agrees_with_the_server_that_recorded_the_trace(tmp_path, capsys):
     trace = tmp_path / "trace"
-    options = ("--size", SIZE_BYTES, *SHAPE, "--compression=off", "--record", trace)
+    options = ("--size", SIZE_BYTES, *SHAPE, "--compression=off", "--parity=off", "--record", trace)
     with Server(tmp_path / "volume", *options) as server:
         with server.connect() as client:
             client.write(0, bytes([1]) * SIZE_BYTES)

@@ -8,7 +8,8 @@ import pytest
 
 from ftl.core.open_options import OpenOptions
 from ftl.core.units import BLOCK_BYTES, KIB, MIB
-from ftl.format.summary import Summary
+from ftl.format.summary import Summary, encode_summary
+from ftl.layouts.log.core import appender
 from ftl.map.leaf import ADDRESS, HOLE
 from ftl.volume.create_options import CreateOptions
 from nbdseq.replay.player import Player
@@ -24,15 +25,16 @@ def play(monkeypatch, count, placement, absorb):
     operations = draw.choice([WRITE, TRIM, FLUSH], count, p=[0.985, 0.01, 0.005]).astype(np.uint8)
     blocks = (BLOCKS * draw.random(count) ** 3).astype(np.int64)
     logged, places = Counter(), {}
-    encode = Summary.encode
 
-    def noting(summary, volume_id):
+    def noting(volume_id, *fields):
+        encoded = encode_summary(volume_id, *fields)
+        summary = Summary.decode_copy(encoded, 0, volume_id)
         for address, block in enumerate(summary.blocks.tolist(), summary.address + 1):
             logged[block] += 1
             places[address] = block
-        return encode(summary, volume_id)
+        return encoded
 
-    monkeypatch.setattr(Summary, "encode", noting)
+    monkeypatch.setattr(appender, "encode_summary", noting)
     with closing(Player(settings, OpenOptions(placement=placement), absorb=absorb)) as player:
         player.play(Requests(operations, blocks * BLOCK_BYTES, BLOCK_BYTES * (operations != FLUSH)))
         player.flush()

@@ -97,6 +97,12 @@ class Appender:
             self.sequence += 1
             self._write(_EMPTY, [self._heads.advance_to_trailer(head, self.sequence)], None, [], [])
 
+    def fill_up(self, head: Head) -> None:
+        """Append nothing but padding and parity, up to the segment's end."""
+        while head.position < self._segment_blocks:
+            self.sequence += 1
+            self._write(_EMPTY, [self._heads.advance_over_unit(head, self.sequence)], None, [], [])
+
     def forget_closed_stripes(self) -> None:
         shift = self._heads.table.shift
         heads = self._heads.all()
@@ -187,6 +193,8 @@ class Appender:
     def _written(self, places: list[Place], release: Callable[[], None], gain_bytes: int) -> None:
         self._waiting.unwritten_gain_bytes -= gain_bytes
         release()
+        while self._stripes.gaps:
+            self._heads.table.note_without_parity(self._stripes.gaps.pop() // self._segment_blocks)
         for place in places:
             if not (place.address + place.length) % self._segment_blocks:
                 self._heads.close(place.head.segment, self._grouper.now)

@@ -40,6 +40,7 @@ from ftl.layouts.log.core.appender import Appender, Batch
 from ftl.layouts.log.core.discards import Discards
 from ftl.layouts.log.core.mapper import Mapper
 from ftl.layouts.log.deltas import Packed
+from ftl.layouts.log.heads import Head
 from ftl.layouts.log.holes import HOLE_MAPS_AT_ONCE, HoleMaps, map_blocks
 from ftl.layouts.log.segments import State
 from ftl.layouts.log.snapshots.catalog_blocks import CatalogBlocks
@@ -241,16 +242,11 @@ class Log(Committed):
 
     def end_stripes(self) -> bool:
         """Give the open segments their parity now. False if the room is needed for other things."""
-        heads = [head for head in self._heads.all() if head.lacks_trailer]
-        if heads and (self.maps.rolling_back_to is not None or not self.space.takes_trailers()):
-            return False
-        with self.together:
-            if heads:
-                self._seal_holes()
-            for head in self._heads.all():
-                self._appender.end_stripe(head)
-        self.space.appended()
-        return True
+        if not self.lacks_trailers():
+            return True
+        if can := self._takes_padding():
+            self._pad(self._appender.end_stripe, None)
+        return can
 
     def set_parity(self, parity: bool) -> None:
         """For new appends. With no block waiting, and no victim in hand."""
@@ -315,8 +311,23 @@ class Log(Committed):
     def end_stream(self, stream: int) -> None:
         self._heads.give_away(stream)
 
+    def close_early(self, segments: list[int]) -> bool:
+        """Pad those of them that are open to their ends, which gives them their parity. They are
+        closed once that is written. False while the cleaner counts on their room."""
+        if not (heads := [head for head in self._heads.all() if head.segment in segments]):
+            return True
+        if not (self.space.can_spare_heads() and self._takes_padding()):
+            return False
+        if not self._heads.has_parity:
+            # Earlier releases know no append without blocks.
+            self.close_open(segments)
+            return True
+        self._pad(self._appender.fill_up, heads)
+        return True
+
     def close_open(self, segments: list[int]) -> None:
         """Those of them that are open get no more appends, so that they can be cleaned."""
+        self._catch_up()
         for head in self._heads.all():
             if head.segment in segments:
                 self._heads.close(head.segment, self.clock)
@@ -368,6 +379,8 @@ class Log(Committed):
             # No survivor may wait past the reuse of its old address, where its block could return.
             sources = self._streams.entry[slots, ADDRESS] >> self.table.shift
             self._streams.drop(slots[self.table.state[sources] == State.EMPTY])
+        if self.table.bad and self.table.retire(self.space.retirable_count()):
+            self._staging.revoke_credits()
         self.space.begin_commit()
         table_state, rows = self.table.begin_commit(whole=whole)
         state = {
@@ -446,6 +459,19 @@ class Log(Committed):
 
     def _catch_up(self) -> None:
         self._mapper.catch_up()
+
+    def _takes_padding(self) -> bool:
+        return self.maps.rolling_back_to is None and self.space.takes_trailers()
+
+    def _pad(self, append: Callable[[Head], None], heads: list[Head] | None) -> None:
+        """Those heads, or all."""
+        # This may close a segment.
+        self._catch_up()
+        with self.together:
+            self._seal_holes()
+            for head in heads or self._heads.all():
+                append(head)
+        self.space.appended()
 
     def _seal_holes(self) -> None:
         if not self._holes.due:

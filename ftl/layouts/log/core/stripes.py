@@ -4,6 +4,7 @@ That thread alone touches a stripe. A write may be tried again, so blocks that a
 are passed over.
 """
 
+from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -53,6 +54,8 @@ class Stripes:
     def __post_init__(self) -> None:
         #: By first address.
         self._open: dict[int, _Stripe] = {}
+        #: Addresses before which some blocks have been left out, for the engine's thread to take.
+        self.gaps: deque[int] = deque()
         self._scratch: Words = np.empty((UNIT_BLOCKS, ROW_WORDS), np.uint64)
 
     def keep_only(self, firsts: set[int]) -> None:
@@ -108,6 +111,7 @@ class Stripes:
         except OSError:
             # Whoever needs those blocks will hear of it. The later ones get their parity.
             stripe.restart(end)
+            self.gaps.append(end)
 
 
 def _checksums(rows: Words, buffers: ScatterList, known: bytes) -> Entries:

@@ -42,14 +42,13 @@ class Healer:
         #: Nobody knows how long the stripes of an earlier run have waited.
         self._stripes_due_at = -math.inf
         self._log.recorded.append(self._state)
+        self._log.on_commit.append(self._forget)
 
     def tick(self) -> None:
         self._take_reports()
         if not self.is_writable:
             return
-        if self._damaged:
-            self.rewrite(self._damaged)
-            self._damaged = []
+        self._damaged = [segment for segment in self._damaged if not self.rewrite(segment)]
         if self._casebook.has_news:
             self._commits.suggest()
         if not self._log.lacks_trailers():
@@ -72,11 +71,17 @@ class Healer:
         if count >= _BAD_FILLINGS and segment not in table.bad:
             self._retire(segment)
 
-    def rewrite(self, segments: list[int]) -> None:
-        """Have the cleaner move what is live in these."""
-        self._log.close_open(segments)
-        state, in_use = self._log.table.state, (State.CLOSED, State.CLEANING, State.OPEN)
-        self._cleaner.rewrite([each for each in segments if state[each] in in_use])
+    def rewrite(self, segment: int) -> bool:
+        """Have the cleaner move what is live in it. False while it is still open."""
+        self._log.close_early([segment])
+        if (state := self._log.table.state.item(segment)) in (State.CLOSED, State.CLEANING):
+            self._cleaner.rewrite([segment])
+        return state != State.OPEN
+
+    def _forget(self, freed: list[int]) -> None:
+        """Or their next fillings would be taken for the damaged ones."""
+        self._take_reports()
+        self._damaged = [segment for segment in self._damaged if segment not in freed]
 
     def _state(self) -> dict[str, Any]:
         self._take_reports()

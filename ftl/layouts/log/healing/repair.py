@@ -27,6 +27,7 @@ Finder = Callable[[dict[int, set[int]]], Awaitable[dict[tuple[int, int], bytes]]
 
 #: Blocks that are asked of a backup at once, and moved at once.
 _FOUND_AT_ONCE, _MOVED_AT_ONCE = 2048, 128
+_TRIES_TO_CLOSE = 4
 
 
 @dataclass
@@ -117,11 +118,19 @@ class Repair:
     async def _rewrite(self, segments: list[int], step: Step) -> None:
         """One at a time, so that the work can be paced and interrupted."""
         for done, segment in enumerate(segments):
-            self._healer.rewrite([segment])
+            await self._close([segment])
+            self._healer.rewrite(segment)
             await self._cleaner.finished()
             await step(done, len(segments))
         async with self._cleaner.resting():
             await self._log.sync()
+
+    async def _close(self, segments: list[int]) -> None:
+        """If there is no room for that even after some commits, they are left for another time."""
+        for _ in range(_TRIES_TO_CLOSE):
+            if self._log.close_early(segments):
+                return await self._log.sync()
+            await self._log.space.commit()
 
     async def _cover(self, step: Step) -> int:
         table = self._log.table
@@ -131,10 +140,10 @@ class Repair:
         lacking = (~table.has_parity & (table.live > 0))[1:].nonzero()[0] + 1
         before = int(table.live[lacking].sum())
         # Or the others' blocks would be moved into these.
-        self._log.close_open(lacking.tolist())
+        await self._close(lacking.tolist())
         for done, segment in enumerate(lacking.tolist()):
             if not table.has_parity[segment]:
-                self._healer.rewrite([segment])
+                self._healer.rewrite(segment)
                 await self._cleaner.finished()
             await step(done, len(lacking))
         await self._rewrite([], step)

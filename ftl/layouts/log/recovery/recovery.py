@@ -86,7 +86,7 @@ class Recovery:
         goal = max(number for number in vouched if number >> EPOCH_SHIFT <= superblock.epoch)
         exact = rebuild.from_chains(goal, progress)
         self._finish(redo)
-        exact &= not rebuild.hidden and self._catalog_blocks.are_current()
+        exact &= (superblock.stopped or not rebuild.hidden) and self._catalog_blocks.are_current()
         epoch = rebuild.last_sequence >> EPOCH_SHIFT
         return Rebuilt(exact, redo.watermark, epoch, partial=rebuild.partial)
 
@@ -104,19 +104,22 @@ class Recovery:
             exact, redo.watermark, epoch, rebuild.hidden, rebuild.doubts, rebuild.partial
         )
 
-    def erase_torn(self) -> None:
+    def tidy(self) -> None:
         """Waits for I/O. The commit that begins the next epoch syncs this."""
+        finish(self._scanner.source, self._unfinished)
+        if self._unfinished and self._torn:
+            # A torn append's parity may be all that has a block of one that counts.
+            self._scanner.device.sync()
+        self._erase_torn()
+        self._unfinished, self._scanner.source.unfinished = [], []
+
+    def _erase_torn(self) -> None:
         scanner = self._scanner.tolerant().quiet()
         while self._torn:
             # Or their parity would bring the summary back.
             headers = scanner.headers(self._torn[-1]) if scanner.mending() else ()
             for address in (*headers, self._torn.pop()):
                 scanner.device.write(address * BLOCK_BYTES, [bytes(BLOCK_BYTES)])
-
-    def finish_stripes(self) -> None:
-        """Waits for I/O, and is synced likewise."""
-        finish(self._scanner.source, self._unfinished)
-        self._unfinished, self._scanner.source.unfinished = [], []
 
     def _follow_growth(self) -> None:
         """The superblock learns of growth before the WAL does."""

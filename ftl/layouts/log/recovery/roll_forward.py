@@ -6,6 +6,7 @@ They can only be in the segments that were open then, or in those that were next
 import numpy as np
 
 from ftl.core.errors import DamageError
+from ftl.format.parity import WIDTH
 from ftl.format.summary import Summary
 from ftl.layouts.log.heads import Head
 from ftl.layouts.log.recovery.scanner import Scanner
@@ -33,7 +34,7 @@ def find_tail(
         tail.extend(chain)
         if chain or search:
             end = head.position + sum(summary.length for summary in chain)
-            strays.extend(s for s in scanner.strays(head.segment, end) if s.sequence > after)
+            strays.extend(s for s in _strays(scanner, head.segment, end) if s.sequence > after)
         return bool(chain)
 
     for head in heads:
@@ -53,6 +54,15 @@ def find_tail(
     if sum(summary.sequence <= durable for summary in tail) < durable - after:
         raise DamageError("flushed appends are missing from the end of the log")
     return sorted(tail, key=lambda summary: summary.sequence), durable
+
+
+def _strays(scanner: Scanner, segment: int, position: int) -> list[Summary]:
+    """A healed run stays unreadable until the log gets there again. More might hide something."""
+    if scanner.source.has_parity():
+        found = list((searcher := scanner.tolerant()).strays(segment, position))
+        if len(searcher.unreadable) <= WIDTH:
+            return found
+    return list(scanner.strays(segment, position))
 
 
 def refuse_missing_append(

@@ -19,14 +19,13 @@ from ftl.engine.fetch import fetch
 from ftl.format.checksums import DAMAGED, Checksums
 from ftl.format.frames import DELTA
 from ftl.format.geometry import Geometry
-from ftl.format.parity import Header
+from ftl.format.parity import WIDTH, Header
 from ftl.format.summary import UNIT_BLOCKS, Summary
 from ftl.layouts.log.healing.source import Mendable
 from ftl.layouts.log.holes import HoleMaps
 from ftl.map.leaf import ADDRESS, CHECKSUM, FRAME, WORDS
 
 _BLANK_BLOCKS = 8
-_BLANKS = [byte * _BLANK_BLOCKS * BLOCK_BYTES for byte in (b"\0", b"\xff")]
 
 
 @dataclass(frozen=True)
@@ -139,9 +138,10 @@ class Scanner:
 
     def begins_blank(self, segment: int) -> bool:
         """Several blocks are looked at, since damage may have zeroed the first."""
-        blocks = self.read(segment * self.geometry.segment_blocks, _BLANK_BLOCKS)
+        count = WIDTH + _BLANK_BLOCKS if self.source.has_parity() else _BLANK_BLOCKS
+        data = b"".join(self.read(segment * self.geometry.segment_blocks, count))
         # A discarded range of a card reads as zeroes or as ones.
-        return b"".join(blocks) in _BLANKS
+        return data in (bytes(len(data)), b"\xff" * len(data))
 
     def is_whole(self, summary: Summary) -> bool:
         """A block is not known to be torn if it is unreadable, or if its bases may be damaged."""
