@@ -124,11 +124,11 @@ def _suited_to(path: Path, settings: CreateOptions) -> CreateOptions:
     suited = settings.on_host(reported_bytes)
     if settings.parity is None and suited.parity and path.is_block_device():
         with suppress(OSError), path.open("rb") as device:
-            plain = dataclasses.replace(settings, parity=False).on_host(reported_bytes)
-            size_bytes = device.seek(0, os.SEEK_END)
-            if plain.geometry().device_bytes <= size_bytes < suited.geometry().device_bytes:
+            if (size_bytes := device.seek(0, os.SEEK_END)) < suited.geometry().device_bytes:
                 # A size that was chosen to fit this device must go on fitting it.
-                log.warning("%r has no room for parity, so the volume gets none", str(path))
+                plain = dataclasses.replace(settings, parity=False).on_host(reported_bytes)
+                if plain.geometry().device_bytes <= size_bytes:
+                    log.warning("%r has no room for parity, so the volume gets none", str(path))
                 return plain
     return suited
 
