@@ -42,7 +42,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--force",
         action="store_true",
-        help="overwrite an existing volume, or whatever the data and cache targets hold",
+        help="verify the point first, and then overwrite an existing volume or other data",
     )
     shape.add_arguments(parser)
     cache_options.add_arguments(parser, can_drop=False)

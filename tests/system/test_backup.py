@@ -3,6 +3,7 @@
 import json
 import os
 import random
+import re
 import shutil
 import signal
 import stat
@@ -26,6 +27,28 @@ from tests.rigs.server import NBDSEQ, Server, create, nbdseq
 
 SIZE_BYTES = 8 * MIB
 NOBODY = 65534
+#: A server that has little patience, and says how many segments it holds.
+HASTY = """
+import sys
+from ftl.layouts.log.segments import SegmentTable
+from nbdseq import cli
+from nbdseq.backup import agent
+
+def hold(table, segments, hold=SegmentTable.hold):
+    print(f"holding {len(segments)}", flush=True)
+    hold(table, segments)
+
+agent.HOLD_SECONDS, agent.SILENT_SECONDS, SegmentTable.hold = 1, 3, hold
+sys.exit(cli.main())
+"""
+KILLED_AT_THE_END = """
+import os
+from nbdseq import cli
+from nbdseq.backup import restoring
+
+restoring.finish_import = lambda volume: os.kill(os.getpid(), 9)
+cli.main()
+"""
 slow = pytest.mark.slow
 
 
@@ -196,9 +219,7 @@ def test_an_interrupted_restore_leaves_no_volume_and_can_be_run_again(target, tm
     write(volume, os.urandom(20 * MIB))
     nbdseq("backup", "set", volume, target)
     nbdseq("backup", "now", volume)
-    stop = "os.kill(os.getpid(), 9)"
-    script = f"import os, sys; from nbdseq import cli; from nbdseq.backup import restoring as r; r._digest_of = lambda *_: {stop}; cli.main(sys.argv[1:])"  # noqa: E501
-    run(sys.executable, "-c", script, "restore", target, new, status=-9)
+    run(sys.executable, "-c", KILLED_AT_THE_END, "restore", target, new, status=-9)
     for command in "info", "serve", "recover":
         assert "nbdseq restore" in nbdseq(command, new, status=1).stderr
     nbdseq("restore", target, new)
@@ -250,23 +271,25 @@ def test_the_mount_point_of_a_share_that_has_gone_stays_empty(volume, target, tm
 
 
 @slow
-def test_a_target_that_hangs_stalls_nobody_and_keeps_no_lock(volume, tmp_path):
+def test_a_target_that_hangs_stalls_nobody_and_holds_nothing(tmp_path):
     need_root()
     need_programs("fsfreeze")
-    hasty = "import sys; from nbdseq import cli; from nbdseq.backup import agent; agent.SILENT_SECONDS = 2; sys.exit(cli.main())"  # noqa: E501
-    ledger = Ledger(SIZE_BYTES, seed=2, acknowledged_is_safe=True)
+    volume = create(tmp_path / "volume", 2 * SIZE_BYTES)
+    ledger = Ledger(2 * SIZE_BYTES, seed=2, acknowledged_is_safe=True)
     with (
-        small_disk(tmp_path, 64 * MIB) as disk,
-        Server(volume, program=(sys.executable, "-c", hasty)) as server,
+        small_disk(tmp_path, 128 * MIB) as disk,
+        Server(volume, program=(sys.executable, "-c", HASTY)) as server,
     ):
-        nbdseq("backup", "set", volume, target := disk / "target", "--every", "1s")
+        nbdseq("backup", "set", volume, target := disk / "target", "--every", "1h")
         nbdseq("backup", "now", volume)
         run("fsfreeze", "--freeze", disk)
         try:
             with server.connect() as client:
                 ledger.fill(client)
                 assert "has not answered" in nbdseq("backup", "now", volume, status=1).stderr
-                for _ in range(3):
+                held = list(map(int, re.findall(r"holding (\d+)", server.output())))
+                assert held[-2] and not held[-1]
+                for _ in range(2):
                     ledger.fill(client)
                     ledger.scatter(client)
                 ledger.verify(client)
