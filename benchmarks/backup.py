@@ -46,6 +46,7 @@ from tests.rigs.server import Server, create, nbdseq
 RECORDER = WORKLOADS["recorder"]
 VOLUME_BYTES = 256 * MIB
 _MINUTE_STEPS, _COMMIT_SECONDS = 60, 0.01
+_WEAR_PAUSE_SECONDS = 0.05
 _MANUAL = ("--every", "1d")
 
 
@@ -197,6 +198,8 @@ def wear_bytes(directory, parts, *, backed_up):
                     gaps = np.diff(flushes)
                     for at, request in enumerate(minute):
                         send(client, request)
+                        # The search for deltas has a share of the time, which must not run out.
+                        time.sleep(_WEAR_PAUSE_SECONDS * (request.kind == recording.FLUSH))
                         if backed_up and at == flushes[gaps.argmax()] + gaps.max() // 2:
                             now(volume)
             server.stop()

@@ -15,7 +15,7 @@ from nbdseq.backup.points import Level, Point, part_name
 from nbdseq.backup.target import Target
 
 #: A part is held in memory, and costs a request.
-PART_BYTES = 8 * MIB
+PART_BYTES = 7 * MIB
 _SECTION_BLOCKS = 1 << 14
 #: A mount fetches a chunk to read a block, and most blocks come from full and daily points.
 #: The others gain from longer chunks: a database writes a page to its log and its table.

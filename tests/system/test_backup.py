@@ -274,7 +274,8 @@ def test_the_mount_point_of_a_share_that_has_gone_stays_empty(volume, target, tm
 def test_a_target_that_hangs_stalls_nobody_and_holds_nothing(tmp_path):
     need_root()
     need_programs("fsfreeze")
-    volume = create(tmp_path / "volume", 2 * SIZE_BYTES)
+    # With room to spare, or the cleaner would let the segments go first.
+    volume = create(tmp_path / "volume", 5 * SIZE_BYTES)
     ledger = Ledger(2 * SIZE_BYTES, seed=2, acknowledged_is_safe=True)
     with (
         small_disk(tmp_path, 128 * MIB) as disk,
@@ -289,7 +290,7 @@ def test_a_target_that_hangs_stalls_nobody_and_holds_nothing(tmp_path):
                 assert "has not answered" in nbdseq("backup", "now", volume, status=1).stderr
                 held = list(map(int, re.findall(r"holding (\d+)", server.output())))
                 assert held[-2] and not held[-1]
-                for _ in range(2):
+                for _ in range(3):
                     ledger.fill(client)
                     ledger.scatter(client)
                 ledger.verify(client)
