@@ -4,6 +4,7 @@ Clients, the cleaner, defrag, `check` and recovery all end here. Their quicker w
 or decline, so this is the only place that mends a block, or calls it damaged or unreadable.
 """
 
+import weakref
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, field
@@ -102,7 +103,9 @@ class _Bases:
 
     def __init__(self, source: Source, *, again: bool) -> None:
         self._source, self._again = source, again
-        self.decode = Decoder(self._read, through_gaps=not again).block
+        # A cycle would keep every buffer until the collector comes.
+        read = partial(_Bases._read, weakref.proxy(self))
+        self.decode = Decoder(read, through_gaps=not again).block
         self.read_bytes = 0
         self.found: list[bytearray] = []
         #: A bad sector may take seconds, and many deltas may need it.

@@ -10,7 +10,7 @@ _LIBC = ctypes.CDLL(None)
 
 
 def give_back() -> None:
-    """A fetch leaves its buffers to the collector, in the heap of whichever thread has run it."""
+    """A fetch leaves free space in the heap of whichever thread has run it."""
     gc.collect(1)
     if trim := getattr(_LIBC, "malloc_trim", None):
         trim(0)

@@ -89,6 +89,7 @@ def spoil(machine, address):
     flipped = bytearray(blocks[address])
     flipped[random.randrange(random.choice([100, BLOCK]))] ^= 1 << random.randrange(8)
     blocks[address] = random.choice([bytes(flipped), bytes(BLOCK), random.randbytes(BLOCK)])
+    machine.rot = machine.rot | {address: blocks[address]}
 
 
 def recover(machine, **request):
