@@ -5,7 +5,7 @@ memory    On this machine, with a server that sizes itself for 512 MiB: the peak
           often they and the guard wake while it is idle.
 copy      In an emulated guest with 512 MiB, no swap and a slow card, set up as the Raspberry Pi
           guide has it: what a copy adds to the page cache. Then, while a process holds 290 MiB,
-          the copy in turn to the card's own ext4 and to the volume.
+          the copy in turn to the volume and to the card's own ext4.
 restart   In the same guest: the longest commit of a writer whose server is killed.
 
 The guest's clock counts instructions while it is busy, at 500 million a second. The card's rate
@@ -62,9 +62,10 @@ def memory(directory, options):
 
 def copy(shell, options):
     [cached] = figures(shell(f"cached_by_copy {COPIED_MIB}"))
-    rounds = f"copy /root {COPIED_MIB}; copy /mnt/data {COPIED_MIB}\n" * options.rounds
+    # The volume goes first. Just after the process has grown, a copy to plain ext4 gets it killed.
+    rounds = f"copy /mnt/data {COPIED_MIB}; copy /root {COPIED_MIB}\n" * options.rounds
     copies = figures(shell(f"hold 290\n{rounds}let_go"))
-    plain, ours = copies[::2], copies[1::2]
+    ours, plain = copies[::2], copies[1::2]
     [peaks] = figures(shell("peaks"))
     ratios = [one["ms"] / other["ms"] for one, other in zip(plain, ours, strict=True)]
     return {

@@ -17,6 +17,7 @@ freezing             holding a file system still while a snapshot is taken
 custody              whether a new server still has every write that the last one acknowledged
 kernel, loop         the device: Linux's NBD driver, or nbdfuse under a loop device
 netlink, timer       requests to that driver, and how soon it sends unanswered ones again
+dirty_pages          how much a device may have unwritten on a small machine
 storage              the files that hold a volume's writes
 fields, flusher      plain data between processes; keeping them clear of the device's writeback
 line, reporter       messages between a server and the keeper, and the server's end of them

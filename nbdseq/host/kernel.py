@@ -13,7 +13,7 @@ import termios
 from pathlib import Path
 from typing import Any
 
-from nbdseq.host import programs
+from nbdseq.host import dirty_pages, programs
 from nbdseq.host.custody import BrokenError
 from nbdseq.host.netlink import Driver
 from nbdseq.host.timer import Timer
@@ -53,6 +53,7 @@ class KernelDevice:
             DEAD_CONN_TIMEOUT=HOLD_SECONDS,
         )
         device = cls(f"/dev/nbd{index}", token, driver=driver)
+        dirty_pages.limit(device._sysfs)
         if not device._read("backend"):
             device.connector = device._read("pid")
         return device
@@ -99,6 +100,7 @@ class KernelDevice:
             self._request("DISCONNECT")
             if self.is_ours() or not self._read("pid"):
                 self.timer.restore()
+                dirty_pages.restore(self._sysfs)
 
     def _read(self, name: str) -> str:
         try:
