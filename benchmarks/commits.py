@@ -8,6 +8,7 @@ A commit is four random blocks, sent together, and then a flush.
   until its cleaning has settled. Alone, commits come first with pauses of up to two seconds, and
   then without. Beside a copy, which is fio writing 1 MiB in order, they come every 50 ms or so. The
   copy's rate is over that of a copy with no commits, on a volume that was aged in the same way.
+  After a boot, a new server finds none of the volume's files in the page cache.
 - snapshots: two 32M volumes are full of noise, and one gets a snapshot after each 20 commits.
 - databases: SQLite updates three random rows in each commit, and pgbench runs with one client and
   then four. They are on the slow disk at 20 MB/s, on its own ext4 or on one on a default volume.
@@ -113,8 +114,14 @@ def pauses(directory, options):
             with age(limit), ThreadPoolExecutor(1) as pool:
                 copy = pool.submit(_copy_rate, volume, seconds)
                 beside = _longest(volume, lambda copy=copy: not copy.done(), 0.1)
+            with age(limit):
+                volume.server.stop()
+                volume.drop_from_cache()
+                volume.server.start()
+                cold = _longest(volume, _for(seconds), 0.1)
             at = f"at {limit // 10**6} MB/s"
             figures += [
+                Figure(f"longest commit {at}, after a boot", cold, "ms", at_most=50 * slack),
                 Figure(f"longest commit {at}, alone", alone, "ms", at_most=50 * slack),
                 Figure(f"longest commit {at}, beside a copy", beside, "ms", at_most=200 * slack),
                 Figure(f"the copy's rate {at}", copy.result() / usual_rate, "x", at_least=0.85),

@@ -66,8 +66,10 @@ class Contender(NamedTuple):
         sync(self.directory)
 
     def evict(self):
-        """Drop this contender's files from the page cache."""
         self.settle()
+        self.drop_from_cache()
+
+    def drop_from_cache(self):
         for path in self.directory.rglob("*"):
             if path.is_file():
                 with path.open("rb") as file:

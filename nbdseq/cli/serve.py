@@ -25,6 +25,7 @@ from ftl.volume.directory import VolumeDirectory
 from ftl.volume.opening import OpenVolume
 from ftl.volume.outlook import shortfall
 from ftl.volume.shedding import Shedder
+from ftl.volume.warming import Warmer
 from nbdseq.backup.agent import Agent
 from nbdseq.cli import (
     agreement,
@@ -235,7 +236,8 @@ async def _serve(
 
 def _heartbeat(volume: OpenVolume, server: Server, desk: Desk, reporter: Reporter) -> Heartbeat:
     engine, stats = volume.engine, server.stats
-    ticks = [engine.tick, reporter.tick, desk.tick]
+    warmer = Warmer(volume.directory.map_path, engine.runtime)
+    ticks = [engine.tick, reporter.tick, desk.tick, warmer.tick]
     if isinstance(volume.device, FileDevice):
         ticks.append(Shedder(volume.device, engine.runtime).tick)
 
@@ -245,7 +247,7 @@ def _heartbeat(volume: OpenVolume, server: Server, desk: Desk, reporter: Reporte
 
     def activity() -> object:
         # A full disk is tried again at each tick.
-        if desk.is_busy or stats.in_flight_bytes or engine.gauges()["full"]:
+        if desk.is_busy or warmer.is_busy or stats.in_flight_bytes or engine.gauges()["full"]:
             return None
         return sum(each.requests for each in stats.commands.values()), copy.copy(engine.counters)
 
