@@ -334,7 +334,9 @@ class Client:
 
         if not machine.is_repairing:
             machine.is_repairing = True
-            self._track(machine.runtime.spawn(machine.engine.repair(step, find)), finish, finish)
+            self._track(
+                machine.runtime.spawn(machine.engine.innermost().repair(step, find)), finish, finish
+            )
 
     def switch_parity(self):
         self.drain()

@@ -65,7 +65,9 @@ def test_cuts_reach_deletions_and_rollbacks():
 )
 def test_promises_hold_with_every_feature_in_one_run(name, cuts):
     wanted = ["with snapshots", "after growth", "during defrag", "after cleaning", "chained"]
-    wanted += ["with frames", "damaged hole map", "forced", "after damage", "during rebuild"]
+    wanted += ["with frames", "damaged hole map", "after damage", "during rebuild"]
+    # Parity mends whatever one damaged block held.
+    wanted += ["after healing" if KINDS[name].settings.parity else "forced"]
     wanted += ["after a delta"] * KINDS[name].echoes
     tallies = (Run(name, seed, cuts).play() for seed in (1, 2, 4, 5, 7))
     assert any(all(tally[what] for what in wanted) for tally in tallies)

@@ -12,7 +12,6 @@ from unittest.mock import patch
 import pytest
 
 from ftl.engine.fetch import Fetcher, fetch
-from ftl.engine.seal import Sealer
 from ftl.engine.stage import Turn
 from ftl.engine.staging import Staging
 from ftl.engine.translating import TranslatingEngine
@@ -70,8 +69,8 @@ async def written_but_not_synced(queue):
         await queue._health.progress.wait()
 
 
-async def without_sealing(original, sealer, then):
-    return then()
+def without_sealing(original, layout, *, everything):
+    return everything or original(layout, everything=False)
 
 
 def free_before_the_commit(original, log, **options):
@@ -164,7 +163,7 @@ RULES = {
         lambda _, layout: written_but_not_synced(layout._log._queue),
         [POWER],
     ),
-    "a flush seals what is staged": (Sealer, "seal_all", without_sealing, [POWER]),
+    "a flush seals what is staged": (LogLayout, "seal", without_sealing, [POWER]),
     "a sync covers only earlier writes": (
         WriteQueue,
         "_note_synced",

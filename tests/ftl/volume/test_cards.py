@@ -237,7 +237,7 @@ def test_reading_leaves_the_data_files_access_time_alone(ext4):
 @pytest.mark.slow
 @pytest.mark.parametrize(("trimmed_mib", "most_mib"), [(128, 24), (64, 116), (0, 163)])
 def test_trimmed_space_goes_back_and_no_other(ext4, trimmed_mib, most_mib):
-    succeeds("create", ext4 / "volume", *ALIGNED)
+    succeeds("create", ext4 / "volume", *ALIGNED, "--parity=off")
     with closing(Served(ext4 / "volume")) as served:
         for _ in range(1 if trimmed_mib else 2):
             served.write(0, 128 * MIB)
