@@ -52,6 +52,7 @@ def test_a_volume_is_checked_defragmented_moved_joined_by_another_and_deleted(ro
     recipes.follow("Looking after a volume")
     file.write_text("kept")
     recipes.follow("Checking")
+    recipes.follow("Changing settings")
     recipes.follow("Defragmenting")
     recipes.follow("Moving")
     recipes.follow("Running two volumes")

@@ -19,7 +19,8 @@ _SHARE, _MOST_SECONDS = 1 / 4, 0.4
 #: Once that is spent, this much is saved up first: a search finds only blocks that were searched.
 _RESUME_SECONDS = 0.1
 #: A search is charged several times its cost if a small flush waits for it, and many times if it
-#: saves less than `_FRUITFUL_BYTES` on each block.
+#: saves less than `_FRUITFUL_BYTES` on each block, or if such flushes come too fast for all to
+#: be searched.
 _WAITED_CHARGE, _FRUITLESS_CHARGE, _FRUITFUL_BYTES = 4, 16, 256
 #: Blocks that come so long after the last flush are no database's, and count as fruitless too.
 _BULK_BLOCKS = 4096
@@ -70,6 +71,8 @@ class DeltaSearch:
         self._bases = Bases(0, self._segment_bytes, self._volume_id)
         self._saved_seconds, self._saved_at = _MOST_SECONDS, self._runtime.now()
         self._needed_seconds, self._charge = 0.0, 1
+        #: Whether the time has run out since it was last saved up in full.
+        self._is_outrun = False
         #: What the latest searches have saved beyond being fruitful.
         self._gain_bytes = 0
         #: Blocks that clients have written since the last flush.
@@ -83,6 +86,7 @@ class DeltaSearch:
         self._saved_seconds, self._saved_at = min(self._saved_seconds + earned, _MOST_SECONDS), now
         has_time = self._saved_seconds > self._needed_seconds
         self._needed_seconds = 0 if has_time else _RESUME_SECONDS
+        self._is_outrun = not has_time or (self._is_outrun and self._saved_seconds < _MOST_SECONDS)
         return has_time
 
     def search(self, blocks: Sequence[Buffer], forms: list[int]) -> Searched:
@@ -97,7 +101,8 @@ class DeltaSearch:
         self._gain_bytes += gain_bytes - _FRUITFUL_BYTES * len(sketches)
         self._gain_bytes = max(-_MOST_GAIN_BYTES, min(self._gain_bytes, _MOST_GAIN_BYTES))
         is_fruitful = self._gain_bytes >= 0 and self.unflushed_count <= _BULK_BLOCKS
-        self._charge = (_WAITED_CHARGE if waited else 1) if is_fruitful else _FRUITLESS_CHARGE
+        pays = is_fruitful and not (waited and self._is_outrun)
+        self._charge = (_WAITED_CHARGE if waited else 1) if pays else _FRUITLESS_CHARGE
         self._saved_seconds -= searched.cost_seconds * self._charge
         return sketches
 
