@@ -287,7 +287,7 @@ def test_mistakes_get_one_line_and_leave_nothing_behind(tmp_path, bucket, capsys
             patch.setenv(name, value)
             assert expected in create()
     with monkeypatch.context() as patch:
-        patch.setitem(sys.modules, "boto3", None)
+        patch.setitem(sys.modules, "botocore", None)
         patch.delitem(sys.modules, "ftl.devices.s3.client")
         assert "pip install 'boto3>=" in create()
 

@@ -1,4 +1,4 @@
-"""The S3 service behind boto3, configured by the usual `AWS_*` variables and files.
+"""The S3 service behind botocore, configured by the usual `AWS_*` variables and files.
 
 The text of the library's and the service's errors can quote credentials, tokens and URLs with
 passwords. So only an error's code or class is passed on.
@@ -13,7 +13,6 @@ from contextlib import contextmanager
 from typing import Any
 from urllib.parse import urlsplit
 
-import boto3
 from botocore import exceptions, handlers, loaders
 from botocore.config import Config
 from botocore.session import get_session
@@ -61,11 +60,10 @@ class BotoService(Service):
         )
         try:
             (core := get_session()).register_component("data_loader", _DESCRIPTIONS)
-            # Other AWS tools prefer this variable, and boto3 knows only AWS_DEFAULT_REGION.
-            session = boto3.Session(
-                region_name=os.environ.get("AWS_REGION") or None, botocore_session=core
-            )
-            self._client = session.client("s3", config=config)
+            # Other AWS tools prefer this variable, and botocore knows only AWS_DEFAULT_REGION.
+            if region := os.environ.get("AWS_REGION"):
+                core.set_config_variable("region", region)
+            self._client = core.create_client("s3", config=config)
             self._host = _host_of(self._client.meta.endpoint_url)
         except exceptions.PartialCredentialsError:
             raise VolumeError(f"cannot use {self.name}: {_NO_CREDENTIALS}") from None
