@@ -7,8 +7,8 @@ Method (needs root)
   1 MiB in order. A turn writes twice the volume's size, in two passes with a trim between them.
 - The databases are those of `benchmarks.card`. ext4's requests are recorded once, and sent one at
   a time. The busy one's have no pause at all, not even for the database's own work.
-- The quiet ones pause 20 ms after each commit, so the search never runs out of time. Their figure
-  is the server's CPU time with deltas, less that without, for each block written.
+- The quiet ones pause 4 ms for each block of a commit, so the search does not run out of time.
+  Their figure is the server's CPU time with deltas, less that without, for each block written.
 - Then the volume moves to the slow disk of `benchmarks.speed`. 300 of the blocks that those commits
   wrote are read at random, each after the volume's files have left the page cache.
 """
@@ -39,7 +39,7 @@ from tests.rigs.server import Server
 
 SETTINGS = ("delta", "zstd")
 _COMMITS = {"busy": 500, "recorder": 500, "trickle": 500}
-_PAUSE_SECONDS, _COLD_READS = 0.02, 300
+_PAUSE_SECONDS, _COLD_READS = 0.004, 300
 
 
 def _unrepeated(kind):
@@ -94,21 +94,28 @@ def busy_rate(contender, recorded):
 
 def quiet_costs(contender, recorded, disk):
     with _after_set_up(contender, recorded) as (client, commits):
-        before = cpu_seconds(contender.server)
+        sent_before, before = _sent_bytes(contender), cpu_seconds(contender.server)
         for commit in commits:
             for request in commit:
                 send(client, request)
-            time.sleep(_PAUSE_SECONDS)
+            written = (each.length for each in commit if each.kind == recording.WRITE)
+            time.sleep(_PAUSE_SECONDS * sum(written) / BLOCK_BYTES)
         used_seconds = cpu_seconds(contender.server) - before
+        sent_bytes = _sent_bytes(contender) - sent_before
     writes = [each for each in chain(*commits) if each.kind == recording.WRITE]
     blocks = np.fromiter(chain.from_iterable(map(card.pages_of, writes)), np.int64)
     contender.server.stop()
     moved = shutil.move(contender.directory / "disk", disk.path)
     sample = random.Random(2).choices(np.unique(blocks).tolist(), k=_COLD_READS)
     try:
-        return {"cpu": used_seconds / len(blocks), "read": _cold_read_seconds(moved, disk, sample)}
+        read_seconds = _cold_read_seconds(moved, disk, sample)
+        return {"cpu": used_seconds / len(blocks), "read": read_seconds, "sent": sent_bytes}
     finally:
         shutil.rmtree(moved)
+
+
+def _sent_bytes(contender):
+    return contender.server.metrics()["nbdseq_device_written_bytes_total"]
 
 
 def _cold_read_seconds(volume, disk, blocks):
@@ -151,6 +158,9 @@ def lines_of(title, rounds):
         yield _line(f"{title}: µs of CPU added to a block", added, 60, False)
         ratios = [ours["read"] / plain["read"] for ours, plain in pairs]
         yield _line(f"{title}: time of a cold read over zstd's", ratios, 2, False)
+        # A search that had no time would cost nothing.
+        ratios = [ours["sent"] / plain["sent"] for ours, plain in pairs]
+        yield _line(f"{title}: bytes to the device over zstd's", ratios, 0.9, False)
 
 
 def main():
