@@ -138,7 +138,7 @@ def share_of_time_searched(is_fruitful, waited=False, unflushed_count=0):
 
 def test_a_busy_client_leaves_the_search_a_share_of_the_time_and_less_if_it_finds_nothing():
     assert 0.2 < share_of_time_searched(True) < 0.3
-    assert 0.05 < share_of_time_searched(True, waited=True) < 0.1
+    assert 0.01 < share_of_time_searched(True, waited=True) < 0.03
     assert 0 < share_of_time_searched(True, unflushed_count=10_000) < 0.03
     assert 0 < share_of_time_searched(False) < 0.03
 
