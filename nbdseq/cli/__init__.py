@@ -54,6 +54,14 @@ COMMANDS = {
     "rekey": rekey,
     "replay": replay,
 }
+#: What `--help` shows of the commands that have many options.
+_EVERYDAY = {
+    "mount": ("--size", "--fs", "--options", "--read-only", "--scratch", "--metrics-port"),
+    "attach": ("--size", "--read-only", "--metrics-port"),
+    "create": ("--size", "--from", "--data", "--force"),
+    "serve": ("--size", "--read-only", "--socket", "--bind", "--port", "--metrics-port"),
+    "restore": ("--at", "--key-file", "--size", "--force"),
+}
 _CONVENTIONS = (
     "Sizes take K, M, G or T, which are powers of 1024. An option that overwrites nothing can "
     "also come from a variable, such as NBDSEQ_SEGMENT_SIZE for --segment-size; flags win."
@@ -78,6 +86,7 @@ def build_parser(names: Iterable[str] = COMMANDS) -> argparse.ArgumentParser:
                 help=command.HELP,
                 description=command.__doc__,
                 epilog=_CONVENTIONS,
+                everyday=_EVERYDAY.get(name, ()),
                 allow_abbrev=False,
             )
         )

@@ -22,7 +22,43 @@ _SMALL_NUMBER = re.compile(r"0?[.,]\d+|([1-9]\d{0,2}|[1-3]\d{3})([.,]\d+)?")
 _UNIT = re.compile(r"[KMGT]I?B?", re.IGNORECASE)
 
 
+class _HelpAll(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: object, **__: object) -> None:
+        print(argparse.ArgumentParser.format_help(parser), end="")
+        parser.exit()
+
+
 class Parser(argparse.ArgumentParser):
+    def __init__(self, *, everyday: Sequence[str] = (), **settings: Any) -> None:
+        """If there are `everyday` options, `--help` leaves the others to `--help-all`."""
+        super().__init__(**settings)
+        self._everyday = everyday
+        self.add_argument(
+            "--help-all",
+            action=_HelpAll,
+            nargs=0,
+            default=argparse.SUPPRESS,
+            help="show every option and exit" if everyday else argparse.SUPPRESS,
+        )
+
+    def format_help(self) -> str:
+        if not self._everyday:
+            return super().format_help()
+        names = "--help", "--help-all", *self._everyday
+        options = [self._option_string_actions[name] for name in names]
+        positionals = self._get_positional_actions()
+        left_out = len(self._get_optional_actions()) - len(options)
+        formatter = self._get_formatter()
+        formatter.add_usage(self.usage, [*options[2:], *positionals], [])
+        formatter.add_text(self.description)
+        for group, actions in (self._positionals, positionals), (self._optionals, options):
+            formatter.start_section(group.title)
+            formatter.add_arguments(actions)
+            formatter.end_section()
+        formatter.add_text(f"{self.prog} --help-all shows {left_out} more options.")
+        formatter.add_text(self.epilog)
+        return formatter.format_help()
+
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"{self.prog}: {printable(message)} (see {self.prog} --help)\n")
 

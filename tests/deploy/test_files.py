@@ -42,7 +42,7 @@ def test_the_image_advises_addresses_that_work_on_its_host(monkeypatch):
 
 def test_every_variable_named_in_deploy_or_docs_is_an_option():
     options = re.findall(
-        r"--([a-z][\w-]+)", run(sys.executable, "-m", "nbdseq", "serve", "-h").stdout
+        r"--([a-z][\w-]+)", run(sys.executable, "-m", "nbdseq", "serve", "--help-all").stdout
     )
     known = {"NBDSEQ_" + option.upper().replace("-", "_") for option in options} | {VARIABLE}
     files = [*(ROOT / "deploy").rglob("*"), *(ROOT / "docs").rglob("*.md")]

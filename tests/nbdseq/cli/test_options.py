@@ -23,6 +23,28 @@ def test_every_option_has_help(name):
     assert re.search(r"^  -h, --help", parser.format_help(), re.MULTILINE)
 
 
+def options_in_help(capsys, *words):
+    with pytest.raises(SystemExit) as ending:
+        build_parser().parse_args(words)
+    assert ending.value.code == 0
+    text = capsys.readouterr().out
+    return set(re.findall(r"^  (?:-\w[ A-Z]*, )?(--[\w-]+)", text, re.MULTILINE)), text
+
+
+@pytest.mark.parametrize("name", COMMANDS)
+def test_help_all_has_every_option_and_help_says_what_it_leaves_out(name, capsys):
+    COMMANDS[name].add_arguments(parser := Parser())
+    declared = {flag for flag in parser._option_string_actions if flag.startswith("--")}
+    everything, _ = options_in_help(capsys, name, "--help-all")
+    assert everything | {"--help-all"} == declared
+    shown, text = options_in_help(capsys, name, "--help")
+    if name in ("mount", "attach", "create", "serve", "restore"):
+        assert "--size" in shown and len(shown) <= 8 and "--spare" not in text
+        assert f"nbdseq {name} --help-all shows {len(everything - shown)} more options" in text
+    else:
+        assert shown == everything
+
+
 def test_variables_stand_in_for_flags_and_flags_win(monkeypatch):
     monkeypatch.setenv("NBDSEQ_SIZE", "2G")
     monkeypatch.setenv("NBDSEQ_SEGMENT_SIZE", "nonsense, and never looked at")
