@@ -40,10 +40,16 @@ class Reading(NamedTuple):
         return cls(EPOCH + int(time.time() * 1000) * MILLISECOND, boot, uptime_ms)
 
     def ms_since(self, stored: StoredPoint) -> int:
-        if self.boot and self.boot == stored.header.boot:
-            step = self.uptime_ms - stored.header.uptime_ms
+        return self.ms_after(
+            Reading(stored.point.time, stored.header.boot, stored.header.uptime_ms)
+        )
+
+    def ms_after(self, earlier: "Reading") -> int:
+        """Only the time that is known to have passed."""
+        if self.boot and self.boot == earlier.boot:
+            step = self.uptime_ms - earlier.uptime_ms
         else:
-            step = min(self.uptime_ms, (self.time - stored.point.time) // MILLISECOND, _UNPROVEN_MS)
+            step = min(self.uptime_ms, (self.time - earlier.time) // MILLISECOND, _UNPROVEN_MS)
         return step if 0 <= step < _BELIEVED_MS else 0
 
 

@@ -4,38 +4,30 @@ The settings have all that a sender needs after a reboot, when no key file, home
 variable of the user's may be in reach. So they hold secrets, and are for the owner alone.
 """
 
-import json
 import os
 from contextlib import suppress
-from dataclasses import asdict, dataclass, field, fields, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self, TypeVar
+from typing import TYPE_CHECKING
 
 from ftl.core.errors import VolumeError
 from ftl.core.paths import opened, sync_directory
+from nbdseq.records import Record
+from nbdseq.records import load as load
+from nbdseq.records import save as save
 
 if TYPE_CHECKING:
     # A sender has only the records, and does without the volume's modules.
     from ftl.volume.directory import VolumeDirectory
 
-R = TypeVar("R", bound="_Record")
-
 NOT_SET = "the volume has no backup; begin one with nbdseq backup set"
 
 
 @dataclass(frozen=True)
-class _Record:
-    #: Its id. A record that `--force` has left behind from another volume counts for nothing.
-    volume: str
+class Settings(Record):
+    FILE = "backup.json"
+    REMEDY = "run nbdseq backup set again"
 
-    @classmethod
-    def of(cls, values: dict[str, Any]) -> Self:
-        """A later release may have added fields."""
-        return cls(**{each.name: values[each.name] for each in fields(cls) if each.name in values})
-
-
-@dataclass(frozen=True)
-class Settings(_Record):
     target: str
     target_id: str
     every_seconds: float
@@ -54,8 +46,10 @@ class Settings(_Record):
 
 
 @dataclass(frozen=True)
-class Status(_Record):
+class Status(Record):
     """Saved rarely, to spare the card."""
+
+    FILE = "backup-status.json"
 
     #: When the target was last found or made up to date, in Unix time.
     succeeded_at: float | None = None
@@ -66,47 +60,22 @@ class Status(_Record):
 
 
 @dataclass(frozen=True)
-class Origin(_Record):
+class Origin(Record):
     """Where a volume was restored from, and whose target that was. It may take that one's place."""
+
+    FILE = "restored.json"
 
     target_id: str
     owner: str
 
 
-_FILES: dict[type, str] = {
-    Settings: "backup.json",
-    Status: "backup-status.json",
-    Origin: "restored.json",
-}
-
-
-def load(directory: "VolumeDirectory", kind: type[R], volume_id: bytes) -> R | None:
-    path = directory.path / _FILES[kind]
-    try:
-        with opened(path, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK) as file:
-            directory.admit(path, file)
-            record = kind.of(json.loads(os.read(file, os.fstat(file).st_size)))
-    except FileNotFoundError:
-        return None
-    except (OSError, ValueError, TypeError, RecursionError):
-        if kind is not Settings:
-            return None
-        raise VolumeError(f"{path.name} cannot be read; run nbdseq backup set again") from None
-    return record if record.volume == volume_id.hex() else None
-
-
-def save(directory: "VolumeDirectory", record: _Record) -> None:
-    contents = json.dumps(asdict(record), indent=2).encode()
-    directory.replace_file(directory.path / _FILES[type(record)], contents)
-
-
 def replace_settings(directory: "VolumeDirectory", settings: Settings | None) -> None:
     """None turns the backup off."""
-    (directory.path / _FILES[Status]).unlink(missing_ok=True)
+    (directory.path / Status.FILE).unlink(missing_ok=True)
     if settings:
         save(directory, settings)
     else:
-        (directory.path / _FILES[Settings]).unlink(missing_ok=True)
+        (directory.path / Settings.FILE).unlink(missing_ok=True)
         sync_directory(directory.path)
 
 

@@ -41,6 +41,20 @@ def parse_duration(text: str) -> float:
     return float(seconds)
 
 
+def parse_count(text: str) -> tuple[int, int]:
+    """Turn `24h` into 24 and the seconds of an hour."""
+    found = re.fullmatch(r"([0-9]{1,9}) ?([a-z]+)", _tidy(text))
+    if not (found and int(found[1]) and found[2] in _SECONDS):
+        raise VolumeError(f"{text!r} is not a count with a unit: write it like 24h, 7d or 6mo")
+    return int(found[1]), _SECONDS[found[2]]
+
+
+def unit_names(seconds: int) -> tuple[str, str]:
+    """The letters and the word for one of `parse_count`'s units."""
+    words = next(words for words, length in _UNITS.items() if length == seconds).split()
+    return words[0], words[-2]
+
+
 def format_duration(seconds: float) -> str:
     for unit in "dhm":
         if seconds >= _SECONDS[unit] and not seconds % _SECONDS[unit]:

@@ -6,8 +6,9 @@ from nbdseq.control.defrag import DEFRAG
 from nbdseq.control.grow import GROW
 from nbdseq.control.job import Operation
 from nbdseq.control.overlay import LIST_STORED, MEASURE_OVERLAY
-from nbdseq.control.repair import REPAIR, SET
+from nbdseq.control.repair import REPAIR
 from nbdseq.control.sectors import REMEMBER_SECTORS
+from nbdseq.control.settings import SET
 from nbdseq.control.snapshots import CREATE, DELETE, LIST, ROLL_BACK, SURVEY
 
 OPERATIONS: tuple[Operation, ...] = (

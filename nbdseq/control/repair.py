@@ -1,4 +1,4 @@
-"""`repair` and `set` on an open volume."""
+"""`repair` on an open volume."""
 
 import base64
 import dataclasses
@@ -7,10 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from ftl.core.errors import VolumeError
-from ftl.volume.assembly import check_compression
 from ftl.volume.directory import VolumeDirectory
 from ftl.volume.repairing import repair_volume
-from ftl.volume.snapshots import log_of
 from nbdseq.control.check import publish
 from nbdseq.control.job import Job, Operation
 from nbdseq.control.pace import Pace
@@ -49,19 +47,4 @@ def _look_in_backup(path: Path, wanted: list[tuple[int, list[int]]]) -> Iterator
         yield {"block": block, "checksum": checksum, "data": base64.b64encode(data).decode()}
 
 
-async def _set(job: Job, compression: str | None = None, parity: bool | None = None) -> None:
-    volume = job.volume
-    layout, engine = volume.manifest.geometry.layout, log_of(volume.engine)
-    check_compression(layout, compression)
-    if parity and not engine:
-        raise VolumeError(f"only the log layout has parity, not {layout}")
-    if parity and volume.is_remote:
-        raise VolumeError("a bucket keeps copies of its own, so it takes no parity")
-    if engine and parity is not None:
-        await engine.set_parity(parity)
-    if engine and compression:
-        await engine.set_compression(compression)
-
-
 REPAIR = Operation("repair", _repair, queue="check", answer=_look_in_backup)
-SET = Operation("set", _set, settles=True)
