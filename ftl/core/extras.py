@@ -8,10 +8,14 @@ import sys
 from importlib import metadata, util
 
 _CONTAINER_SIGNS = ("/.dockerenv", "/run/.containerenv")
+#: What pip put there would break the package's next upgrade.
+_DEBIAN_HOME = "/usr/lib/nbdseq"
 
 
 def install_hint(extra: str) -> str:
     """Names the extra's own packages: no registry has nbdseq, and its source may be gone."""
+    if sys.prefix == _DEBIAN_HOME:
+        return f"the Debian package lacks it, so install a checkout with: pip install '.[{extra}]'"
     marker = re.compile(rf"""extra == ['"]{extra}['"]""")
     requirements = (line.partition(";") for line in metadata.requires("nbdseq") or ())
     packages = [name.strip() for name, _, condition in requirements if marker.search(condition)]

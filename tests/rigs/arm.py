@@ -17,7 +17,7 @@ _PROJECT = CHECKOUT / "pyproject.toml"
 _PLATFORMS = ("manylinux2014_aarch64", "manylinux_2_28_aarch64")
 
 
-def _debian_source():
+def debian_source():
     """The suite and the mirror from which this machine gets its own packages."""
     fields = "$(ORIGIN) $(LABEL) $(RELEASE) $(REPO_URI)"
     for line in run("apt-get", "indextargets", "--format", fields).stdout.splitlines():
@@ -29,7 +29,7 @@ def _debian_source():
 
 def _build(scratch):
     root, project = scratch / "root", tomllib.loads(_PROJECT.read_text())["project"]
-    suite, mirror = _debian_source()
+    suite, mirror = debian_source()
     choice = ("--variant=extract", "--architectures=arm64", "--include=python3,libstdc++6")
     run("mmdebstrap", "--quiet", *choice, suite, root, mirror, timeout=600)
     version = (root / "usr/bin/python3").resolve().name.removeprefix("python")
@@ -46,9 +46,13 @@ def _build(scratch):
     return root
 
 
+def system():
+    return guest.cached("arm", [__file__, _PROJECT], _build)
+
+
 def python():
     """The words that start that Python, with the checkout on its path."""
-    root = guest.cached("arm", [__file__, _PROJECT], _build)
+    root = system()
     return (
         *("env", "-u", "PYTHONDONTWRITEBYTECODE", f"PYTHONPATH={CHECKOUT}:{root}/wheels"),
         f"PYTHONHOME={root}/usr",

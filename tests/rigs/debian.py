@@ -32,7 +32,7 @@ _PREFIX = "/usr" if Path("/usr/bin", _PYTHON).exists() else sys.base_prefix
 _SHARED = dict(zip(kernels.SHARES, ("/usr", _PREFIX, sysconfig.get_path("purelib")), strict=True))
 #: On the host's clock, for a guest that hangs. A script's own limit is on the guest's.
 _SILENCE_SECONDS = 1800
-_AGENT = """
+AGENT = """
 import glob, json, subprocess, tempfile
 with open(glob.glob("/dev/vport*")[0], "r+b", buffering=0) as port:
     def send(value):
@@ -56,7 +56,7 @@ _FILES = {
     "etc/group": "root:x:0:\ndisk:x:6:\nnbdseq:x:900:\n",
     "etc/machine-id": "0" * 31 + "1\n",
     "etc/fstab": "",
-    "opt/agent.py": _AGENT,
+    "opt/agent.py": AGENT,
     # As a login's session is, it is ended at shutdown with everything that it has started.
     "etc/systemd/system/agent.service": (
         "[Unit]\nAfter=remote-fs.target\n[Service]\nWorkingDirectory=/root\n"
@@ -141,8 +141,7 @@ class Debian:
 
     def __enter__(self):
         self._files = kernels.boot_files(self._kernel)
-        root, disk = self._directory / "root", self._directory / "disk"
-        _make_disk(root, disk, self._files / "extra", self._others)
+        self._make_disk(self._directory / "disk")
         try:
             self._boot()
         except BaseException:
@@ -184,6 +183,12 @@ class Debian:
     def console(self):
         return (self._directory / "console").read_text(errors="replace")
 
+    def _make_disk(self, image):
+        _make_disk(self._directory / "root", image, self._files / "extra", self._others)
+
+    def _shares(self):
+        return {name: f"path={path},readonly=on" for name, path in _SHARED.items()}
+
     def _hang_up(self):
         self._replies.close()
         self._port.close()
@@ -218,8 +223,8 @@ class Debian:
             *("-chardev", f"socket,id=agent,fd={theirs.fileno()}"),
             *("-device", "virtserialport,chardev=agent"),
         ]
-        for name, path in _SHARED.items():
-            share = f"local,path={path},mount_tag={name},security_model=none,readonly=on"
+        for name, place in self._shares().items():
+            share = f"local,{place},mount_tag={name},security_model=none"
             command += ["-virtfs", f"{share},multidevs=remap"]
         with theirs:
             self._process = subprocess.Popen(

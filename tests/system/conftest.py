@@ -1,8 +1,9 @@
+import shutil
 import signal
 
 import pytest
 
-from tests.rigs import debian, kernels
+from tests.rigs import debian, kernels, packages, stock
 from tests.rigs.needs import need_programs, need_root
 from tests.system.guests import FUNCTIONS
 
@@ -27,3 +28,23 @@ def machine(request, tmp_path_factory):
 def shell(machine):
     machine.run("rm -f rounds.*; dmesg --clear")
     return lambda script, status=0: machine.run(FUNCTIONS + script, status, timeout=600)
+
+
+@pytest.fixture(scope="session")
+def debs(tmp_path_factory):
+    need_programs(*packages.HOST_PROGRAMS)
+    [package] = packages.build(place := tmp_path_factory.mktemp("packages"), "amd64")
+    return {"first.deb": package, "later.deb": packages.later_version(package, place)}
+
+
+@pytest.fixture(params=stock.SUITES)
+def small_debian(request, tmp_path):
+    """With the package, and an upgrade of it, on its share."""
+    need_root()
+    need_programs(*stock.HOST_PROGRAMS)
+    machine = stock.Stock(tmp_path, request.param, memory_mib=512)
+    for name, package in request.getfixturevalue("debs").items():
+        shutil.copy(package, machine.nas / name)
+    with machine:
+        assert f"Python {stock.SUITES[request.param]}." in machine.run("python3 --version")
+        yield machine

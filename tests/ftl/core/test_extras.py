@@ -38,3 +38,8 @@ def test_the_hint_without_pip(uv, container, writable, expected, monkeypatch):
         patch.setattr("ftl.core.extras._CONTAINER_SIGNS", ["/"] * container)
         hint = install_hint("s3")
     assert hint.startswith(expected)
+
+
+def test_the_hint_puts_nothing_into_the_debian_package(monkeypatch):
+    monkeypatch.setattr(sys, "prefix", "/usr/lib/nbdseq")
+    assert install_hint("plot").endswith("install a checkout with: pip install '.[plot]'")
