@@ -1,7 +1,7 @@
 """Verify the superblocks, the map against the log, and every live block's checksum. Changes
-nothing, and says what repair could mend. If the volume is served, its server does that, and leaves
-clients most of the disk. Exits 0 if the volume is sound, 1 if it is damaged, and 2 if it could
-not be checked."""
+nothing, names the damaged files, and says what repair could mend. If the volume is served, its
+server does that, and leaves clients most of the disk. Exits 0 if the volume is sound, 1 if it is
+damaged, and 2 if it could not be checked."""
 
 import argparse
 import sys
@@ -15,7 +15,7 @@ from ftl.volume.checking import Report, check_volume
 from ftl.volume.directory import VolumeDirectory
 from ftl.volume.outlook import shortfall
 from nbdseq.cli import arguments as types
-from nbdseq.cli import s3_options
+from nbdseq.cli import damaged_files, s3_options
 from nbdseq.control.caller import ask_server, find_server
 from nbdseq.control.check import CHECK
 
@@ -45,13 +45,18 @@ def run(arguments: argparse.Namespace) -> int:
             report = check_volume(arguments.volume, progress, arguments.key_file)
     if lack := shortfall(VolumeDirectory(arguments.volume)):
         print(f"nbdseq: warning: {types.printable(str(lack))}", file=sys.stderr)
-    return show(report, arguments.volume, is_served=bool(server))
+    return show(report, arguments, is_served=bool(server))
 
 
 def show(
-    report: Report, volume: Path, *, is_served: bool = False, after_repair: bool = False
+    report: Report,
+    arguments: argparse.Namespace,
+    *,
+    is_served: bool = False,
+    after_repair: bool = False,
 ) -> int:
     """Returns the exit status."""
+    volume = arguments.volume
     name = types.printable(str(volume))
     for offset, length in report.mendable_ranges:
         print(f"mendable: offset {offset} of the data device, length {length}")
@@ -64,6 +69,8 @@ def show(
     for snapshot, ranges in report.damaged_snapshots.items():
         for offset, length in ranges:
             print(f"damaged in snapshot {snapshot}: offset {offset}, length {length}")
+    if report.has_losses:
+        damaged_files.show(volume, report, arguments.key_file)
     if report.sound:
         unverified = "" if report.blocks_verified else " Its layout keeps no checksums of the data."
         print(f"{name} is sound.{unverified}")

@@ -1,6 +1,7 @@
 """Check the whole volume, served or not, and mend what is damaged: from its parity, or else from
 its backup, if that has the very version that was lost. Also gives parity to data that was written
-without. Gives nothing up. Exits 0 if the volume is sound afterwards, and 1 if not."""
+without. Gives nothing up, and names the files that stay damaged. Exits 0 if the volume is sound
+afterwards, and 1 if not."""
 
 import argparse
 import sys
@@ -33,4 +34,4 @@ def run(arguments: argparse.Namespace) -> int:
         print(f"healed from the backup: offset {offset}, length {length}")
     if done["covered_bytes"]:
         print(f"Gave parity to {format_size(done['covered_bytes'])} that had none.")
-    return check.show(Report.of(done["left"]), arguments.volume, after_repair=True)
+    return check.show(Report.of(done["left"]), arguments, after_repair=True)

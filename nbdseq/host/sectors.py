@@ -65,13 +65,13 @@ async def _of_dos_table(
     size_bytes: int,
     last_bytes: int | None,
 ) -> int:
-    end = max(start + length for start, length in partitions)
+    end = max(start + length for start, length, _ in partitions)
     if end * LARGE > size_bytes:
         return SMALL
     # The sizes at which some partition holds data, a known thing, and one that just fills it.
     written, known, filled = set(), set(), set()
     for sector_bytes in SIZES:
-        for start, length in partitions:
+        for start, length, _ in partitions:
             if any(head := await head_at(start * sector_bytes)):
                 written.add(sector_bytes)
             if found := signatures.recognise(head):

@@ -24,6 +24,8 @@ class Found(NamedTuple):
     size_bytes: int = 0
     #: It does not mount on larger sectors.
     unit_bytes: int = 0
+    #: Only of those that `nbdseq.files` reads. ext2 and ext3 count as ext4.
+    name: str = ""
 
 
 class Partition(NamedTuple):
@@ -31,6 +33,7 @@ class Partition(NamedTuple):
 
     start: int
     length: int
+    number: int
 
 
 def recognise(head: bytes) -> Found | None:
@@ -41,7 +44,7 @@ def recognise(head: bytes) -> Found | None:
 
     head = head.ljust(HEAD_BYTES, b"\0")
     if head.startswith(b"XFSB"):
-        return Found(number(">I", 4) * number(">Q", 8), number(">H", 102))
+        return Found(number(">I", 4) * number(">Q", 8), number(">H", 102), "xfs")
     if head.startswith(b"EXFAT   ", 3):
         return Found(number("<Q", 72) << head[108], 1 << head[108])
     if head.startswith(b"NTFS    ", 3):
@@ -51,10 +54,10 @@ def recognise(head: bytes) -> Found | None:
     if number("<H", 1080) == 0xEF53 and (shift := number("<I", 1048)) <= 6:
         is_64_bit = bool(number("<I", 1120) & 0x80)
         blocks = number("<I", 1028) + is_64_bit * (number("<I", 1360) << 32)
-        return Found(blocks * KIB << shift, KIB << shift)
+        return Found(blocks * KIB << shift, KIB << shift, "ext4")
     if head.startswith(b"_BHRfS_M", _BTRFS_AT + 64):
         # Of this device, which may be one of several.
-        return Found(number("<Q", _BTRFS_AT + 0xD1), number("<I", _BTRFS_AT + 0x90))
+        return Found(number("<Q", _BTRFS_AT + 0xD1), number("<I", _BTRFS_AT + 0x90), "btrfs")
     return Found() if any(head.startswith(magic, offset) for offset, magic in _OTHERS) else None
 
 
@@ -70,8 +73,8 @@ def gpt_sector_bytes(head: bytes) -> int | None:
 def dos_partitions(head: bytes) -> list[Partition]:
     """The primary ones. Nothing in the table says how large its sectors are."""
     return [
-        Partition(start, length)
-        for _, kind, start, length in _dos_entries(head)
+        Partition(start, length, number)
+        for number, (_, kind, start, length) in enumerate(_dos_entries(head), 1)
         if kind not in (0, _PROTECTS_GPT) and start and length
     ]
 

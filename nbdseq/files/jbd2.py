@@ -1,0 +1,108 @@
+"""ext4's journal, which has newer copies of some blocks while it is mounted, or after a crash."""
+
+import struct
+from collections.abc import Callable, Iterator
+
+from ftl.core.errors import VolumeError
+from nbdseq.files.base import number, require
+from nbdseq.files.disk import UnreadableError
+
+_MAGIC = b"\xc0\x3b\x39\x98"
+_DESCRIPTOR, _COMMIT, _REVOKE = 1, 2, 5
+_WIDE, _CHECKSUM_2, _CHECKSUM_3, _FAST_COMMIT, _KNOWN_FEATURES = 0x2, 0x8, 0x10, 0x20, 0x3F
+_ESCAPED, _SAME_UUID, _LAST_TAG = 1, 2, 8
+_WRAP = 1 << 32
+
+
+class Journal:
+    def __init__(self, read: Callable[[int], bytes]) -> None:
+        """Given a way to read the journal's own blocks."""
+        self._read = read
+        #: By block: its place in the journal, whether it is escaped, and its transaction.
+        self._copies: dict[int, tuple[int, bool, int]] = {}
+        self.has_gaps = False
+        try:
+            head = read(0)
+        except UnreadableError:
+            raise VolumeError("the start of the file system's journal is damaged") from None
+        require(head.startswith(_MAGIC))
+        self._end, self._first, sequence, start = struct.unpack_from(">4I", head, 16)
+        self._features = number(">I", head, 40)
+        if self._features & ~_KNOWN_FEATURES:
+            raise VolumeError("the journal of this ext4 has features that nbdseq cannot read")
+        if self._features & _FAST_COMMIT:
+            self._end -= number(">I", head, 84) or 256
+        if start:
+            self._replay(start, sequence)
+
+    def newer(self, block: int) -> bytes | None:
+        """None if the block's own place is the best there is."""
+        if not (copy := self._copies.get(block)):
+            return None
+        place, is_escaped, sequence = copy
+        try:
+            data = self._read(place)
+        except UnreadableError:
+            self.has_gaps = True
+            return None
+        # A transaction that has left the journal is in place, and its copies may be overwritten.
+        oldest, start = struct.unpack_from(">II", self._read(0), 24)
+        if not start or not _is_from(sequence, oldest):
+            return None
+        return _MAGIC + data[4:] if is_escaped else data
+
+    def _replay(self, start: int, sequence: int) -> None:
+        size = self._end - self._first
+        places = (self._first + (start - self._first + step) % size for step in range(size))
+        pending: dict[int, tuple[int, bool, int] | None] = {}
+        is_lost = False
+        for place in places:
+            try:
+                block = self._read(place)
+            except UnreadableError:
+                is_lost = self.has_gaps = True
+                continue
+            kind, its = struct.unpack_from(">II", block, 4)
+            if not block.startswith(_MAGIC):
+                if is_lost:
+                    continue
+                return
+            if is_lost and _is_from(its, sequence):
+                # What was lost may have replaced any earlier copy.
+                self._copies.clear()
+                pending.clear()
+                is_lost, sequence = False, its
+            if its != sequence:
+                return
+            if kind == _DESCRIPTOR:
+                for (target, is_escaped), at in zip(self._tags(block), places, strict=False):
+                    pending[target] = at, is_escaped, sequence
+            elif kind == _REVOKE:
+                layout = ">Q" if self._features & _WIDE else ">I"
+                for (target,) in struct.iter_unpack(layout, block[16 : number(">I", block, 12)]):
+                    pending[target] = None
+            elif kind == _COMMIT:
+                for target, copy in pending.items():
+                    if copy:
+                        self._copies[target] = copy
+                    else:
+                        self._copies.pop(target, None)
+                pending.clear()
+                sequence = (sequence + 1) % _WRAP
+
+    def _tags(self, block: bytes) -> Iterator[tuple[int, bool]]:
+        features, at = self._features, 12
+        is_wide = bool(features & _WIDE)
+        size = 16 if features & _CHECKSUM_3 else 8 + 4 * is_wide + 2 * bool(features & _CHECKSUM_2)
+        end = len(block) - 4 * bool(features & (_CHECKSUM_2 | _CHECKSUM_3))
+        while at + size <= end:
+            low, flags = struct.unpack_from(">I2xH", block, at)
+            high = number(">I", block, at + 8) if is_wide else 0
+            yield high << 32 | low, bool(flags & _ESCAPED)
+            if flags & _LAST_TAG:
+                return
+            at += size if flags & _SAME_UUID else size + 16
+
+
+def _is_from(sequence: int, first: int) -> bool:
+    return (sequence - first) % _WRAP < _WRAP // 2
