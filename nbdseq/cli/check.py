@@ -69,8 +69,7 @@ def show(
     for snapshot, ranges in report.damaged_snapshots.items():
         for offset, length in ranges:
             print(f"damaged in snapshot {snapshot}: offset {offset}, length {length}")
-    if report.has_losses:
-        damaged_files.show(volume, report, arguments.key_file)
+    unnamed = report.has_losses and damaged_files.show(volume, report, arguments.key_file)
     if report.sound:
         unverified = "" if report.blocks_verified else " Its layout keeps no checksums of the data."
         print(f"{name} is sound.{unverified}")
@@ -93,5 +92,7 @@ def show(
             if after_repair
             else f", and nbdseq repair can mend {size} from parity"
         )
+    if unnamed:
+        outcome += f". Names may be missing, because {types.printable(unnamed)}"
     print(f"{name} is damaged; {outcome}.")
     return DAMAGED

@@ -8,7 +8,6 @@ from pathlib import Path
 from ftl.core.units import format_size
 from ftl.devices.s3.key_file import KeyFile
 from ftl.volume.checking import Report
-from nbdseq.cli import arguments as types
 from nbdseq.files import Naming, name_files
 from nbdseq.files.spans import Range, Spans
 
@@ -16,18 +15,18 @@ from nbdseq.files.spans import Range, Spans
 _SEARCH_SECONDS = 600.0
 
 
-def show(volume: Path, report: Report, key_file: KeyFile | None) -> None:
+def show(volume: Path, report: Report, key_file: KeyFile | None) -> str | None:
+    """Returns why that is not all."""
     # The offsets must not wait for the search.
     sys.stdout.flush()
-    deadline = time.monotonic() + _SEARCH_SECONDS
+    deadline, reason = time.monotonic() + _SEARCH_SECONDS, None
     for snapshot, ranges in (None, report.damaged_ranges), *report.damaged_snapshots.items():
         seconds, where = deadline - time.monotonic(), f" in snapshot {snapshot}" * bool(snapshot)
         naming = name_files(volume, ranges, snapshot=snapshot, key_file=key_file, seconds=seconds)
         for line in _lines(naming, where):
             print(line, flush=True)
-        if naming.reason:
-            warning = f"nbdseq: warning: cannot name every file{where}: {naming.reason}"
-            print(types.printable(warning), file=sys.stderr)
+        reason = reason or naming.reason
+    return reason
 
 
 def _lines(naming: Naming, where: str) -> Iterator[str]:

@@ -62,7 +62,7 @@ def test_mounted_served_and_stopped(tmp_path, kind):
     stamp = (volume / "data").stat().st_mtime_ns
     done = nbdseq("check", volume, status=1)
     assert listed(done) == [SHOWN]
-    assert "damaged: offset" in done.stdout and not done.stderr
+    assert "damaged: offset" in done.stdout and "may be missing" not in done.stdout
     assert done.stdout.splitlines()[-1].startswith(f"{volume} is damaged;")
     assert before == {file: file.read_bytes() for file in volume.iterdir() if file.name != "data"}
     assert stamp == (volume / "data").stat().st_mtime_ns
@@ -100,7 +100,7 @@ def test_without_a_file_system_the_offsets_are_still_given(tmp_path):
     spoil(volume, "victim")
     done = nbdseq("check", volume, status=1)
     assert "damaged: offset" in done.stdout
-    assert "cannot name every file: no ext4, XFS or btrfs was found there" in done.stderr
+    assert "because no ext4, XFS or btrfs was found there." in done.stdout
 
 
 def test_a_failure_is_only_a_reason(tmp_path):
