@@ -6,6 +6,7 @@ whatever is cold, unwritten or wrong, and leave it to `fetch`.
 
 import errno
 import logging
+from collections import deque
 from dataclasses import dataclass
 
 import numpy as np
@@ -33,6 +34,7 @@ log = logging.getLogger(__name__)
 #: Longer reads would hold up the event loop even from the page cache.
 INLINE_BYTES = 2 * MIB
 _WARNINGS = 20
+_MOST_SUSPECTS = 1 << 14
 
 
 @dataclass(eq=False)
@@ -54,6 +56,8 @@ class Reader:
         self._warm = WarmReader(self._device, self._checksums)
         self._ahead = ReadAhead(self._device, self._map, self._runtime)
         self._warnings_left = _WARNINGS
+        #: The blocks of the latest reads that failed.
+        self.suspects: deque[int] = deque(maxlen=_MOST_SUSPECTS)
 
     def try_read(self, offset: int, length: int) -> bytearray | None:
         try:
@@ -102,10 +106,12 @@ class Reader:
         try:
             damaged = list((await fetching).failed)
         except Exception as error:
+            self.suspects += (first + places).tolist()
             self._warn("reading %d bytes at %d failed: %s", length, offset, error)
             raise OSError(errno.EIO, f"the data device failed a read: {error}") from None
         if damaged:
             self._counters.checksum_failures += len(damaged)
+            self.suspects += (first + places[damaged]).tolist()
             at = (first + int(places[damaged].min())) * BLOCK_BYTES
             self._warn("the block at byte %d is damaged: it fails its checksum", at)
             raise OSError(errno.EIO, f"the block at byte {at} is damaged")

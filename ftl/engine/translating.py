@@ -12,6 +12,8 @@ from collections.abc import Awaitable, Callable
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from ftl.core.arrays import Numbers
 from ftl.core.errors import DamageError
 from ftl.core.findings import Findings
@@ -84,6 +86,8 @@ class TranslatingEngine(Engine, Recoverable):
             self._with_mending(source), self.checksums, queue, runtime
         )
         self._reader = Reader(source, fetcher, queue, self.block_map, staging, runtime, counters)
+        #: Blocks that may be lost, for whoever follows the damage to take.
+        self.suspects = self._reader.suspects
         self._recovery_seconds = 0.0
         self._running = False
         self._seen_operation = self._seen_flushed = 0
@@ -160,6 +164,13 @@ class TranslatingEngine(Engine, Recoverable):
     @abstractmethod
     async def check(self, step: Step, *, at_rest: bool = False) -> Findings:
         """Verify every live block, and the layout's records; `at_rest`, its totals too."""
+
+    async def find_damaged(self, blocks: Numbers) -> Numbers:
+        """Those of these blocks that read as errors, by a reading of the medium."""
+        check = self._new_check(lambda done, total: self.runtime.pause())
+        await check.verify(blocks)
+        found = np.array(check.findings().damaged_blocks, np.int64)
+        return found[~self.staging.index.holds(found)]
 
     def _new_check(self, step: Step) -> Check:
         total = self._usage()["live_bytes"] // BLOCK_BYTES

@@ -280,9 +280,8 @@ class VolumeDirectory:
         temporary = path.with_name(f"{path.name}.new")
         temporary.unlink(missing_ok=True)
         self.provide(temporary)
-        with open(
-            os.open(temporary, os.O_WRONLY | os.O_CREAT | os.O_NOFOLLOW, 0o600), "wb"
-        ) as file:
+        flags = os.O_WRONLY | os.O_CREAT | os.O_NOFOLLOW
+        with open(temporary, "wb", opener=lambda name, _: os.open(name, flags, 0o600)) as file:
             self.admit(temporary, file.fileno())
             file.write(contents)
             file.flush()

@@ -53,6 +53,7 @@ from nbdseq.monitor.http import HttpServer, Response
 from nbdseq.monitor.site import Site
 from nbdseq.monitor.stand_in import StandIn
 from nbdseq.server import Server
+from nbdseq.status.watch import Watch
 
 log = logging.getLogger(__name__)
 
@@ -194,8 +195,12 @@ async def _serve(
         desk = Desk(volume, server, OPERATIONS)
         backups = Agent(volume)
         background = reporter.started_by_keeper
-        site = Site(Observer(volume, server, desk.figures, background, backups.facts))
-        heartbeat = _heartbeat(volume, server, desk, reporter)
+        observer = Observer(volume, server, desk.figures, background, backups.facts)
+        watch = Watch(volume, observer, reporter.has_keeper)
+        site = Site(observer, watch.summary)
+        heartbeat = _heartbeat(volume, server, desk, reporter, watch.tick)
+        watch.start()
+        running.push_async_callback(watch.stop)
         await server.start()
         running.push_async_callback(server.stop)
         endpoints.keep_record()
@@ -234,10 +239,12 @@ async def _serve(
         systemd.notify("STOPPING=1")
 
 
-def _heartbeat(volume: OpenVolume, server: Server, desk: Desk, reporter: Reporter) -> Heartbeat:
+def _heartbeat(
+    volume: OpenVolume, server: Server, desk: Desk, reporter: Reporter, *others: Callable[[], None]
+) -> Heartbeat:
     engine, stats = volume.engine, server.stats
     warmer = Warmer(volume.directory.map_path, engine.runtime)
-    ticks = [engine.tick, reporter.tick, desk.tick, warmer.tick]
+    ticks = [engine.tick, reporter.tick, desk.tick, warmer.tick, *others]
     if isinstance(volume.device, FileDevice):
         ticks.append(Shedder(volume.device, engine.runtime).tick)
 

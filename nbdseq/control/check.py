@@ -9,6 +9,7 @@ from typing import Any
 from ftl.volume.checking import Report, check_in_use
 from nbdseq.control.job import Job, Operation
 from nbdseq.control.pace import Pace
+from nbdseq.status.tracker import Tracker
 
 log = logging.getLogger(__name__)
 
@@ -19,11 +20,11 @@ async def _check(job: Job) -> dict[str, Any]:
         report = await job.unless_interrupted(check_in_use(job.volume, pace.step))
     finally:
         job.figures.pop("check_progress", None)
-    publish(job, report)
+    await publish(job, report)
     return dataclasses.asdict(report)
 
 
-def publish(job: Job, report: Report) -> None:
+async def publish(job: Job, report: Report) -> None:
     ranges = chain(report.damaged_ranges, *report.damaged_snapshots.values())
     damaged_bytes = sum(length for _, length in ranges)
     job.figures.update(
@@ -35,6 +36,7 @@ def publish(job: Job, report: Report) -> None:
         log.warning(
             "a check found %d damaged bytes and %d faults", damaged_bytes, len(report.faults)
         )
+    await Tracker.of(job.volume).note_check(report)
 
 
 CHECK = Operation("check", _check, writes=False, queue="check")

@@ -31,7 +31,7 @@ async def _repair(job: Job) -> dict[str, Any]:
         outcome = await job.unless_interrupted(repair_volume(volume, pace.step, find))
     finally:
         job.figures.pop("check_progress", None)
-    publish(job, outcome.left)
+    await publish(job, outcome.left)
     return dataclasses.asdict(outcome) | {"backup_failure": troubles[0] if troubles else None}
 
 

@@ -76,7 +76,7 @@ class Keeper:
         report.sector_bytes = self._record.sector_bytes or report.sector_bytes
         self._link = link
         if driver:
-            self._record.token = token = f"nbdseq-{os.urandom(8).hex()}"
+            self._record.token = token = self._place.token_prefix + os.urandom(8).hex()
             self._dead_links = driver.subscribe()
             self._device = kernel.KernelDevice.connect(driver, link, report.sector_bytes, token)
             self._record.connector = self._device.connector

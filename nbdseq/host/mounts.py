@@ -47,6 +47,16 @@ def points_of(device: str) -> list[str]:
     return [mount.point for mount in table() if is_on(mount.source, device)]
 
 
+def has_turned_read_only(number: int) -> bool:
+    """Whether the file system with this device number has stopped writing after an error."""
+    for row in Path("/proc/self/mountinfo").read_bytes().splitlines():
+        _, _, device, _, _, asked, *_, actual = row.split(b" ")
+        if device == b"%d:%d" % (os.major(number), os.minor(number)) and asked.startswith(b"rw"):
+            # Since Linux 6.15, ext4 has a word of its own for that.
+            return not {b"ro", b"emergency_ro"}.isdisjoint(actual.split(b","))
+    return False
+
+
 def unmount(point: str, device: str) -> None:
     if not is_on(source_at(point) or "", device):
         raise BusyError(f"{point} is busy: another file system is mounted over it")

@@ -52,6 +52,8 @@ class RunDirectory:
         #: For the volume's server, which may outlast this directory for a snapshot's sake.
         self.socket_path = path.with_suffix(".socket")
         self.fuse_path = path / "fuse"
+        #: Of its device's token, by which a server that is not root finds its mount.
+        self.token_prefix = f"nbdseq-{path.name}-"
         self._record_path = path / "record.json"
         self._lock_path, self._guard_path = path / "keeper", path / "guard"
 

@@ -97,6 +97,9 @@ class Reporter:
                 asyncio.get_running_loop().remove_reader(self._line.socket.fileno())
             self.tell(phase="closing")
 
+    def has_keeper(self) -> bool:
+        return self._line is not None
+
     def look_for_keeper(self) -> None:
         """For a keeper that has come after the server."""
         if self._served and not self._line:

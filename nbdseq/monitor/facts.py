@@ -45,6 +45,7 @@ def describe(
         **{figure.key: figures.get(figure.key) for figure in (*USAGE, *TOTALS, *DERIVED)},
         "compression": figures.get("compression", OFF),
         "parity": bool(figures.get("parity")),
+        "last_snapshot_timestamp_seconds": figures.get("last_snapshot_timestamp_seconds"),
         "write_amplification": None,
         "cleaning_amplification": None,
         "server": None,
@@ -87,10 +88,11 @@ class Observer:
         self._version = version("nbdseq")
         self._started_at = time.monotonic()
 
-    def facts(self) -> Facts:
+    def facts(self, *, with_scatter: bool = True) -> Facts:
+        """To sample how scattered the data is takes milliseconds, and may read the map."""
         volume, gauges = self._volume, {**self.engine.gauges(), **self._figures}
         figures = dataclasses.asdict(self.engine.counters) | gauges
-        if volume.translating:
+        if volume.translating and with_scatter:
             log = log_of(volume.engine)
             figures["scattered_share"] = log.scattered_share() if log else None
         groups = volume.device.counters()

@@ -84,7 +84,7 @@ def _written(facts: Facts) -> Rows:
         rows.append(("Mean device write", format_size(mean_bytes)))
     if facts["write_amplification"] is not None:
         rows.append(("Amplification", f"{facts['write_amplification']:.2f}"))
-    rows.append(("Writers throttled", _duration(facts["throttled_seconds"])))
+    rows.append(("Writers throttled", duration(facts["throttled_seconds"])))
     return [*rows, ("Checksum failures", f"{facts['checksum_failures']:,}")]
 
 
@@ -104,7 +104,7 @@ def _damage(facts: Facts) -> Rows:
 def _server(server: Facts) -> Rows:
     rows = [
         ("Process", f"{server['pid']}, nbdseq {server['version']}"),
-        ("Up for", _duration(server["uptime_seconds"])),
+        ("Up for", duration(server["uptime_seconds"])),
         ("Connections", str(server["connections"])),
     ]
     if server["placement"]:
@@ -119,7 +119,7 @@ def _server(server: Facts) -> Rows:
         rows.append(("Defragmenting", f"{share:.0%}"))
     if checked_at := server.get("last_check_timestamp_seconds"):
         damaged = server["last_check_damaged_bytes"] or server["last_check_faults"]
-        ago = _duration(max(0, time.time() - checked_at))
+        ago = duration(max(0, time.time() - checked_at))
         rows.append(("Last check", f"{'DAMAGED' if damaged else 'sound'}, {ago} ago"))
     if server["wal_bytes"] is not None:
         used, limit = server["map_cache_bytes"], server["map_cache_limit_bytes"]
@@ -131,9 +131,9 @@ def _server(server: Facts) -> Rows:
 def _backup(backup: Facts) -> Rows:
     rows = [("Target", backup["target"])] if backup["target"] else []
     if backup["lag_seconds"] is not None:
-        rows.append(("Lag", _duration(backup["lag_seconds"])))
+        rows.append(("Lag", duration(backup["lag_seconds"])))
     at = backup["last_success_timestamp_seconds"]
-    rows.append(("Last success", f"{_duration(max(0, time.time() - at))} ago" if at else "none"))
+    rows.append(("Last success", f"{duration(max(0, time.time() - at))} ago" if at else "none"))
     return [*rows, ("Last error", backup["last_error"] or "none")]
 
 
@@ -176,11 +176,11 @@ def _in_words(key: str, value: float) -> str:
     if key.endswith("bytes"):
         return format_size(value)
     if key.endswith("seconds"):
-        return _duration(value)
+        return duration(value)
     return f"{value:,}" if isinstance(value, int) else f"{value:,.2f}"
 
 
-def _duration(seconds: float) -> str:
+def duration(seconds: float) -> str:
     for unit, unit_seconds in ("days", 86400), ("h", 3600), ("min", 60):
         if seconds >= 2 * unit_seconds:
             return f"{seconds / unit_seconds:.1f} {unit}"

@@ -1,8 +1,10 @@
 """What each path answers. All of it is read-only, and none of it is the volume's contents."""
 
 import json
+from collections.abc import Callable
 from http import HTTPStatus
 from importlib.resources import files
+from typing import Any
 
 from nbdseq.monitor import metrics
 from nbdseq.monitor.facts import Observer, trouble
@@ -20,8 +22,8 @@ _PAGE = {
 
 
 class Site:
-    def __init__(self, observer: Observer) -> None:
-        self._observer = observer
+    def __init__(self, observer: Observer, summary: Callable[[], dict[str, Any]]) -> None:
+        self._observer, self._summary = observer, summary
         self._metrics = metrics.Metrics(observer)
         # Read now, so that the loop never waits for a disk.
         folder = files("nbdseq.monitor") / "page"
@@ -38,6 +40,8 @@ class Site:
                 return self._health()
             case "/info.json":
                 return _json(self._observer.facts())
+            case "/summary.json":
+                return _json(self._summary())
             case "/status.json":
                 return _json(self._status())
         return self._page.get(path) or Response.refusal(HTTPStatus.NOT_FOUND)

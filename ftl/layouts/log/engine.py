@@ -104,7 +104,7 @@ class LogEngine(TranslatingEngine):
         self.budget = Budget(self.geometry, superblocks.current.parity)
         searches = self._compression == DELTAS and not self.read_only
         self._search = DeltaSearch(runtime, self.geometry.segment_bytes, self.volume_id, searches)
-        self._casebook = Casebook(self.counters)
+        self._casebook = Casebook(self.counters, self.suspects.append)
         self.log = log = self._make_log()
         self._stream_sealer = sealer = StreamSealer(log, streams, device.erase_block_bytes)
         self.cleaner = cleaner = self._make_cleaner()
@@ -399,7 +399,7 @@ class LogEngine(TranslatingEngine):
         return draw(self.log.table, cells, self.log.clock, self.geometry.blocks)
 
     def _usage(self) -> dict[str, Any]:
-        usage, budget, table = self.log.space.usage(), self.budget, self.log.table
+        usage, budget, table = self.log.usage(), self.budget, self.log.table
         most_blocks = max(1, table.count - len(table.bad) - budget.heads - 2) * table.capacity
         return {
             "full": bool(self._health.full) or self._expansion.has_failed,

@@ -390,13 +390,19 @@ class Log(Committed):
             "heads": self._heads.begin_commit(),
             "table": table_state,
             "placement": self._grouper.state(),
-            "usage": self.space.usage() | self.figures,
+            "usage": self.usage() | self.figures,
             "hole_maps": self._holes.first_block,
             "trimmed": self._discards.owed_blocks,
             **self._catalog_blocks.begin_commit(whole=whole),
             **more,
         }
         return state, rows
+
+    def usage(self) -> dict[str, Any]:
+        usage: dict[str, Any] = self.space.usage()
+        if snapshots := self.catalog.snapshots:
+            usage["last_snapshot_timestamp_seconds"] = snapshots[-1].created_at
+        return usage
 
     def watermark(self) -> int:
         return self._streams.watermark()

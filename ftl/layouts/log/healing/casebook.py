@@ -1,5 +1,6 @@
 """What damage a volume has had. It goes into the WAL, so that a dying card is known for one."""
 
+from collections.abc import Callable
 from typing import Any
 
 from ftl.core.arrays import Entries
@@ -12,8 +13,9 @@ _MOST_SEGMENTS, _MOST_LOSSES = 256, 2048
 
 
 class Casebook:
-    def __init__(self, counters: Counters) -> None:
-        self._counters = counters
+    def __init__(self, counters: Counters, on_loss: Callable[[int], None]) -> None:
+        """`on_loss` is told the block of each loss, those of earlier runs too."""
+        self._counters, self._on_loss = counters, on_loss
         #: By segment: in how many of its fillings it had damage, the generation of the last of
         #: those, and the addresses that have been counted for that one.
         self._segments: dict[int, tuple[int, int, set[int]]] = {}
@@ -38,6 +40,7 @@ class Casebook:
         if checksum not in (DAMAGED, known := self._losses.get(version)):
             self._losses[version] = checksum if known is None else DAMAGED
             self._counters.lost_blocks += 1
+            self._on_loss(block)
             self.has_news = True
             _trim(self._losses, _MOST_LOSSES)
 
@@ -62,6 +65,8 @@ class Casebook:
             row[0]: (row[1], row[2], set(row[3])) for row in found.get("segments", ())
         }
         self._losses = {(row[0], row[1]): row[2] for row in found.get("losses", ())}
+        for block, _ in self._losses:
+            self._on_loss(block)
 
 
 def _trim(cases: dict[Any, Any], most: int) -> None:

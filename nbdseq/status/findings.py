@@ -1,0 +1,143 @@
+"""The damage that a volume is known to have, and its last check.
+
+They are a record in the volume's directory. A check of a stopped volume promises to change and make
+no file there, so it leaves a note in an extended attribute of the directory, which counts until the
+record is next saved. Only where that cannot be had does it save the record itself.
+"""
+
+import json
+import os
+import time
+import zlib
+from contextlib import suppress
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any
+
+from ftl.core.errors import VolumeError
+from ftl.core.paths import sync_directory
+from ftl.volume.checking import Report
+from ftl.volume.directory import VolumeDirectory
+from nbdseq import records
+
+Ranges = list[tuple[int, int]]
+
+_NOTE = "user.nbdseq.findings"
+
+
+@dataclass(frozen=True)
+class Findings(records.Record):
+    FILE = "findings.json"
+    REMEDY = "any damage that it listed is forgotten"
+
+    #: Of the volume. They read as errors.
+    lost: Ranges = field(default_factory=list)
+    #: Of the data device. They have cost no data yet.
+    mendable: Ranges = field(default_factory=list)
+    #: Faults in the volume's own records, and whether one of them stopped the check.
+    faults: list[str] = field(default_factory=list)
+    needs_recovery: bool = False
+    #: The names of the snapshots that have lost blocks.
+    snapshots: list[str] = field(default_factory=list)
+    #: What the lost ranges belong to, as far as anyone has looked, and the ranges of each.
+    files: dict[str, Ranges] = field(default_factory=dict)
+    #: In Unix time: since when there has been damage, and when the last check ended.
+    found_at: float | None = None
+    checked_at: float | None = None
+    was_sound: bool = True
+    #: Why the record cannot be read.
+    error: str | None = None
+
+    def __post_init__(self) -> None:
+        """JSON has no tuples, and a card can spoil a file and leave it valid JSON."""
+        found_at = (self.found_at or time.time()) if self.has_damage else None
+        vars(self).update(
+            lost=_ranges(self.lost),
+            mendable=_ranges(self.mendable),
+            faults=[*map(str, self.faults)],
+            snapshots=[*map(str, self.snapshots)],
+            files={name: _ranges(ranges) for name, ranges in dict(self.files).items()},
+            found_at=found_at and float(found_at),
+            checked_at=self.checked_at and float(self.checked_at),
+        )
+
+    @property
+    def has_damage(self) -> bool:
+        return bool(self.lost or self.mendable or self.faults or self.snapshots)
+
+    def with_lost(self, lost: Ranges) -> "Findings":
+        """A file keeps its name here only while some of it is lost."""
+        files = {name: kept for name, own in self.files.items() if (kept := overlap(own, lost))}
+        return replace(self, lost=lost, files=files)
+
+    def after(self, report: Report) -> "Findings":
+        checked = replace(
+            self,
+            faults=report.faults,
+            needs_recovery=bool(report.faults) and not report.blocks_verified,
+            checked_at=time.time(),
+            was_sound=report.sound,
+            error=None,
+        )
+        if checked.needs_recovery:
+            # It has not come as far as the blocks.
+            return checked
+        snapshots = [*report.damaged_snapshots]
+        checked = replace(checked, mendable=report.mendable_ranges, snapshots=snapshots)
+        checked = checked.with_lost(_ranges(report.damaged_ranges))
+        return replace(checked, found_at=self.found_at or checked.found_at)
+
+
+def load(directory: VolumeDirectory, volume_id: bytes) -> Findings:
+    """Waits for I/O."""
+    with suppress(OSError, ValueError, TypeError, RecursionError, zlib.error):
+        noted = Findings.of(json.loads(zlib.decompress(os.getxattr(directory.path, _NOTE))))
+        if noted.volume == volume_id.hex():
+            return noted
+    try:
+        return records.load(directory, Findings, volume_id) or Findings(volume_id.hex())
+    except VolumeError as error:
+        return Findings(volume_id.hex(), error=str(error))
+
+
+def save(directory: VolumeDirectory, findings: Findings, *, as_note: bool = False) -> None:
+    """For the holder of the volume's lock. A full disk may still have room for a note."""
+    ways = [_save_note, _save_record] if as_note else [_save_record, _save_note]
+    try:
+        ways[0](directory, findings)
+    except OSError:
+        ways[1](directory, findings)
+
+
+def overlap(ours: Ranges, theirs: Ranges) -> Ranges:
+    """Both rise."""
+    shared, rest = [], iter(theirs)
+    other = next(rest, None)
+    for offset, length in ours:
+        while other and other[0] < offset + length:
+            start, end = max(offset, other[0]), min(offset + length, sum(other))
+            if start < end:
+                shared.append((start, end - start))
+            if sum(other) > offset + length:
+                break
+            other = next(rest, None)
+    return shared
+
+
+def total_bytes(ranges: Ranges) -> int:
+    return sum(length for _, length in ranges)
+
+
+def _save_note(directory: VolumeDirectory, findings: Findings) -> None:
+    os.setxattr(directory.path, _NOTE, zlib.compress(json.dumps(asdict(findings)).encode()))
+    sync_directory(directory.path)
+
+
+def _save_record(directory: VolumeDirectory, findings: Findings) -> None:
+    records.save(directory, findings)
+    with suppress(OSError):
+        os.removexattr(directory.path, _NOTE)
+        sync_directory(directory.path)
+
+
+def _ranges(pairs: Any) -> Ranges:
+    return [(int(offset), int(length)) for offset, length in pairs]

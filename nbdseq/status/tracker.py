@@ -1,0 +1,191 @@
+"""Keeps an open volume's findings true: adds what reads have met, and drops what is gone.
+
+A block is called lost only once it has failed a second reading, and is read again from time to
+time, so that a glitch leaves no mark. That it has been overwritten or trimmed shows in the map.
+"""
+
+import logging
+import re
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from typing import ClassVar
+
+import numpy as np
+
+from ftl.core.arrays import NO_NUMBERS, Entries, Numbers, byte_ranges
+from ftl.core.errors import VolumeError
+from ftl.core.runtime import Lane
+from ftl.core.units import BLOCK_BYTES, divide_up
+from ftl.engine.stage import Turn
+from ftl.engine.translating import TranslatingEngine
+from ftl.format.checksums import DAMAGED
+from ftl.map.leaf import ADDRESS, CHECKSUM, ZERO
+from ftl.volume.checking import Report
+from ftl.volume.opening import OpenVolume
+from ftl.volume.snapshots import all_snapshots, log_of
+from nbdseq.status import findings
+from nbdseq.status.findings import Findings, Ranges
+
+log = logging.getLogger(__name__)
+
+#: More lost blocks than these are not followed one by one. Only a check clears them.
+_MOST_BLOCKS = 1 << 16
+#: The wait before lost blocks are read again doubles. A bad sector may take seconds.
+_FIRST_RETRY_SECONDS, _LAST_RETRY_SECONDS = 10.0, 86400.0
+_SUMMARY_FAULT = re.compile(r"the summary at byte (\d+) ")
+
+
+class Tracker:
+    #: Those that a server keeps.
+    served: ClassVar[dict[OpenVolume, "Tracker"]] = {}
+
+    def __init__(self, volume: OpenVolume) -> None:
+        """Waits for I/O."""
+        self._volume, self._runtime = volume, volume.engine.runtime
+        self._engine, self._log = volume.translating, log_of(volume.engine)
+        self._known = self._saved = findings.load(volume.directory, volume.manifest.volume_id)
+        #: The lost blocks that are followed, and what the map had for them as they failed.
+        self._blocks: Numbers = NO_NUMBERS
+        self._entries: Entries | None = None
+        self._retry_at, self._retry_seconds = 0.0, _FIRST_RETRY_SECONDS
+        self._turn = Turn(self._runtime)
+        self._has_warned = False
+        mended = Report()
+        mended.note_superblocks(volume.mended_superblocks)
+        faults = [fault for fault in self._known.faults if fault not in mended.faults]
+        self._known = replace(self._known, faults=faults)
+
+    @classmethod
+    def of(cls, volume: OpenVolume) -> "Tracker":
+        return cls.served.get(volume) or cls(volume)
+
+    def findings(self) -> Findings:
+        """As of now, by the map alone."""
+        if self._known.has_damage:
+            with suppress(OSError):
+                self._drop_replaced()
+            names = {snapshot.name for snapshot in all_snapshots(self._volume.engine)}
+            if not names.issuperset(snapshots := self._known.snapshots):
+                self._known = replace(
+                    self._known, snapshots=[*filter(names.__contains__, snapshots)]
+                )
+            self.drop_segments([])
+        return self._known
+
+    def has_work(self) -> bool:
+        is_due = bool(self._known.lost) and self._runtime.now() >= self._retry_at
+        has_suspects = bool(self._engine and self._engine.suspects)
+        return is_due or has_suspects or self.findings() != self._saved
+
+    async def review(self) -> None:
+        """For the engine's runtime. Reads what is in doubt, and saves what has changed."""
+        async with self._turn:
+            if self._engine:
+                with suppress(OSError):
+                    await self._verify(self._engine)
+            await self._save()
+
+    async def settle(self) -> None:
+        """The same for a volume that is about to close, and so reads only what is news."""
+        self._retry_at = float("inf")
+        await self.review()
+
+    async def note_check(self, report: Report) -> None:
+        """Of a check that has just ended."""
+        async with self._turn:
+            self._known = self._known.after(report)
+            with suppress(OSError):
+                self._follow(_blocks_of(self._known.lost))
+            self._retry_seconds = _FIRST_RETRY_SECONDS
+            self._put_off()
+            await self._save()
+
+    async def note_files(self, files: dict[str, Ranges]) -> None:
+        async with self._turn:
+            known = self.findings()
+            self._known = replace(known, files=files).with_lost(known.lost)
+            await self._save()
+
+    def drop_segments(self, freed: list[int]) -> None:
+        """Damage on the device ends with the last live block of its segment."""
+        known = self._known
+        if not (self._log and (known.mendable or known.faults)):
+            return
+        table = self._log.log.table
+
+        def is_in_use(offset: int) -> bool:
+            segment = offset // BLOCK_BYTES >> table.shift
+            return segment not in freed and any(table.live[segment : segment + 1])
+
+        mendable = [
+            each for each in known.mendable if any(map(is_in_use, (each[0], sum(each) - 1)))
+        ]
+        places = ((fault, _SUMMARY_FAULT.match(fault)) for fault in known.faults)
+        faults = [fault for fault, at in places if not at or is_in_use(int(at[1]))]
+        if (mendable, faults) != (known.mendable, known.faults):
+            self._known = replace(known, mendable=mendable, faults=faults)
+
+    async def _verify(self, engine: TranslatingEngine) -> None:
+        is_due = self._runtime.now() >= self._retry_at
+        suspects = np.array([*engine.suspects], np.int64)
+        engine.suspects.clear()
+        if is_due:
+            self._put_off()
+        if (known := _blocks_of(self.findings().lost)) is None:
+            return
+        doubtful = np.union1d(suspects, known) if is_due else np.setdiff1d(suspects, known)
+        if not len(doubtful := doubtful[doubtful < engine.geometry.blocks]):
+            return
+        failed = await engine.find_damaged(doubtful)
+        others = _blocks_of(self.findings().lost)
+        lost = np.union1d(failed, np.setdiff1d(NO_NUMBERS if others is None else others, doubtful))
+        if len(np.setdiff1d(failed, known)):
+            self._retry_seconds = _FIRST_RETRY_SECONDS
+            self._put_off()
+        self._known = self._known.with_lost(byte_ranges(lost, engine.size_bytes))
+        self._follow(lost)
+
+    def _put_off(self) -> None:
+        self._retry_at = self._runtime.now() + self._retry_seconds
+        self._retry_seconds = min(2 * self._retry_seconds, _LAST_RETRY_SECONDS)
+
+    def _follow(self, blocks: Numbers | None) -> None:
+        self._entries = None
+        if self._engine and blocks is not None and 0 < len(blocks) <= _MOST_BLOCKS:
+            self._blocks, self._entries = blocks, self._engine.block_map.get(blocks)
+
+    def _drop_replaced(self) -> None:
+        if not (engine := self._engine) or self._entries is None:
+            return
+        entries = engine.block_map.get(self._blocks)
+        # The cleaner and repair move only what they have verified, or else mark it.
+        stays = (entries == self._entries).all(axis=1) | (entries[:, CHECKSUM] == DAMAGED)
+        stays &= (entries[:, ADDRESS] > ZERO) & ~engine.staging.index.holds(self._blocks)
+        if not stays.all():
+            self._known = self._known.with_lost(byte_ranges(self._blocks[stays], engine.size_bytes))
+            self._follow(self._blocks[stays])
+
+    async def _save(self) -> None:
+        if (known := self.findings()) == self._saved:
+            return
+        engine, had_damage, self._saved = self._volume.engine, self._saved.has_damage, known
+        save = partial(findings.save, self._volume.directory, known, as_note=engine.read_only)
+        if had_damage and self._engine:
+            # Or a power cut could undo the write that has replaced a lost block.
+            with suppress(OSError):
+                await engine.flush()
+        try:
+            await self._runtime.run(Lane.GROW, save)
+        except (OSError, VolumeError) as error:
+            if known.has_damage and not self._has_warned:
+                self._has_warned = True
+                log.warning("cannot record the damage, so status will forget it: %s", error)
+
+
+def _blocks_of(ranges: Ranges) -> Numbers | None:
+    """None if they are too many."""
+    if findings.total_bytes(ranges) > _MOST_BLOCKS * BLOCK_BYTES:
+        return None
+    spans = (np.arange(at // BLOCK_BYTES, divide_up(at + size, BLOCK_BYTES)) for at, size in ranges)
+    return np.concatenate([NO_NUMBERS, *spans])
