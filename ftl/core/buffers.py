@@ -15,6 +15,11 @@ from ftl.core.units import BLOCK_BYTES
 
 #: Finding the address of a loose block costs about as much as passing on so many views.
 _POOLED_PER_LOOSE = 8
+#: Copying so many blocks costs about as much as working on one more run of them where it lies.
+_BLOCKS_PER_RUN = 32
+
+#: One block in each row.
+Rows = NDArray[np.uint64]
 
 
 def block_views(
@@ -41,7 +46,7 @@ class BufferPool:
         self.views: list[memoryview] = []
         self.addresses: Numbers = np.empty(0, np.int64)
         #: Each area's first slot, and its blocks as rows.
-        self._areas: list[tuple[int, NDArray[np.uint64]]] = []
+        self._areas: list[tuple[int, Rows]] = []
         self.extend(area)
 
     def extend(self, area: memoryview) -> None:
@@ -57,7 +62,22 @@ class BufferPool:
         views: list[memoryview] = self._view_array.take(slots).tolist()
         return views
 
-    def copy_into(self, slots: Numbers, rows: NDArray[np.uint64]) -> None:
+    def rows_of(self, slots: Numbers, scratch: Rows) -> list[Rows]:
+        """These blocks in order: where they lie if that makes few pieces, or else in `scratch`."""
+        cuts = (slots[1:] - slots[:-1] != 1).nonzero()[0]
+        if len(cuts) * _BLOCKS_PER_RUN < len(slots):
+            pieces, start = [], 0
+            for last in (*cuts.tolist(), len(slots) - 1):
+                low, high = slots.item(start), slots.item(last) + 1
+                for first, area in self._areas:
+                    if len(piece := area[max(0, low - first) : max(0, high - first)]):
+                        pieces.append(piece)
+                start = last + 1
+            return pieces
+        self._copy_into(slots, rows := scratch[: len(slots)])
+        return [rows]
+
+    def _copy_into(self, slots: Numbers, rows: Rows) -> None:
         for first, area in self._areas:
             inside = (slots >= first) & (slots < first + len(area))
             if np.count_nonzero(inside) * 2 > len(slots):
@@ -112,13 +132,16 @@ class ScatterList(Sequence[Any]):
             addresses[position] = _address(block)
         return addresses
 
-    def copy_into(self, rows: NDArray[np.uint64]) -> NDArray[np.uint64]:
-        """Fill the rows with the first blocks, and return them."""
-        self.pool.copy_into(self.slots[: len(rows)], rows)
-        for position, block in self.loose.items():
-            if position < len(rows):
-                rows[position] = np.frombuffer(block, np.uint64)
-        return rows
+    def pieces(self, count: int, scratch: Rows) -> Iterator[Rows | bytes]:
+        """The first blocks in order: each loose one, and the others as rows, which are valid until
+        the next piece is taken."""
+        start = 0
+        for position in (*sorted(at for at in self.loose if at < count), count):
+            if start < position:
+                yield from self.pool.rows_of(self.slots[start:position], scratch)
+            if position < count:
+                yield self.loose[position]
+            start = position + 1
 
     def _as_list(self) -> list[Any]:
         if self._list is None:

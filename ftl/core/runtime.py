@@ -9,6 +9,7 @@ A future never calls back from inside `resolve`, so engine code is not re-entere
 """
 
 import enum
+import logging
 import os
 import threading
 import time
@@ -21,12 +22,15 @@ from select import POLLIN, poll
 from typing import Any, Generic, TypeVar
 
 T = TypeVar("T")
+log = logging.getLogger(__name__)
 
 
 class Lane(enum.Enum):
     """Lanes run side by side. Jobs of one lane run in order, except reads and compression."""
 
     WRITE = "write"
+    #: For what a later job of the write lane would otherwise have to do first.
+    AHEAD = "ahead"
     COMMIT = "commit"
     WRITEBACK = "writeback"
     CLEAN = "clean"
@@ -161,6 +165,10 @@ class Runtime(ABC):
         """Run a job of the write lane that is likely to wait less than a worker takes to wake."""
         return self.run(Lane.WRITE, job)
 
+    def attend(self, step: Callable[[], None]) -> None:
+        """Call the engine from outside. What that makes ready may be done at once."""
+        step()
+
     @abstractmethod
     def poll(self) -> None:
         """Do the work that is ready."""
@@ -291,6 +299,25 @@ class ThreadRuntime(Runtime):
         finally:
             self._awake = False
             if self._ready:
+                os.eventfd_write(self._wakeup, 1)
+
+    def attend(self, step: Callable[[], None]) -> None:
+        # It spares each flush a trip through the event loop, and three system calls.
+        if self._awake:
+            step()
+            return
+        self._awake, ready = True, self._ready
+        try:
+            step()
+            while ready:
+                try:
+                    ready.popleft()()
+                except Exception:
+                    # It is not the caller's, who would drop a client for it.
+                    log.exception("a callback of the engine has failed")
+        finally:
+            self._awake = self._closed
+            if ready and not self._closed:
                 os.eventfd_write(self._wakeup, 1)
 
     def wait(self, future: Future[T]) -> T:

@@ -268,10 +268,10 @@ class FileDevice(Device):
         # A sync writes by offset. Where the log has jumped back, a card would get the new segment
         # before the end of the old one, and have to merge both.
         runs = self._runs
-        if len(runs) == 1 or any(later < earlier for earlier, later in pairwise(runs.copy())):
+        if len(runs) > 1 and any(later < earlier for earlier, later in pairwise(runs.copy())):
             self.write_back(wait=False)
         runs.clear()
-        # While the disk works. A file deleted after this might as well be after the sync.
+        # A file deleted after this might as well be after the sync.
         self._watch.check()
         try:
             os.fdatasync(self._descriptor)
@@ -301,7 +301,7 @@ class FileDevice(Device):
         self, call: Callable[..., int], offset: int, buffers: Sequence[Buffer], step: int
     ) -> bool:
         """False leaves it all to `_transfer`, which goes on after a short count or names errors."""
-        if not isinstance(buffers, ScatterList) or (call is _preadv and buffers.loose):
+        if type(buffers) is not ScatterList or (call is _preadv and buffers.loose):
             return False
         vector = np.full((len(buffers), 2), BLOCK_BYTES, np.uintp)
         vector[:, 0] = buffers.addresses()

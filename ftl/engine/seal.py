@@ -67,6 +67,8 @@ class Sealer:
                 if (room := self._room(is_long, staged)) <= 0:
                     layout.make_room()
                     room = self._room(is_long, staged)
+        if is_long and room > 0:
+            staging.order_free_slots()
         staging.credits = max(0, min(room, max(wanted, self.batch_blocks - len(staging.unsorted))))
         return staging.credits
 

@@ -183,6 +183,10 @@ class Staging:
         """A layout has used so many blocks of room for records of its own."""
         self.credits = max(0, self.credits - count)
 
+    def order_free_slots(self) -> None:
+        """So that long writes get slots side by side, which need no gathering later."""
+        np.frombuffer(self.free, np.int64)[::-1].sort(kind="stable")
+
     def put(self, block: int, data: memoryview) -> None:
         """Stage one block. An older version keeps its slot: a kill may interrupt this copy."""
         self.credits -= 1

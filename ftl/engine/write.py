@@ -26,6 +26,8 @@ from ftl.engine.pace import BRIEF_BYTES, Pace
 _PART = "the data device"
 #: After so much without a sync, or less on a slow disk, the device is told to write it back.
 _WRITEBACK_BYTES = 8 * MIB
+#: For less, preparing a write costs no more than waking a thread for it.
+_PREPARED_AHEAD_BYTES = MIB // 4
 #: Byte offsets, and the buffers of one block each to write there.
 Writes = list[tuple[int, Sequence[Buffer]]]
 
@@ -41,8 +43,14 @@ class WriteRequest:
     #: return the bytes that it wrote.
     job: Callable[[], int | None] | None = None
     job_bytes: int = 0
-    #: Called on the worker before each try of the writes.
-    before: tuple[Callable[[], None], ...] = ()
+    #: Called with False on the worker before each try of the writes. Another thread may call them
+    #: with True at any time, to get their work out of the way.
+    before: tuple[Callable[[bool], None], ...] = ()
+
+
+def _prepare_ahead(request: WriteRequest) -> None:
+    for prepare in request.before:
+        prepare(True)
 
 
 class SyncGuard:
@@ -149,6 +157,9 @@ class WriteQueue:
         self.added += 1
         if request.synced:
             self._unsynced.append((self.added, request.synced))
+        if self._busy and request.before and request.size_bytes >= _PREPARED_AHEAD_BYTES:
+            job = self._runtime.run(Lane.AHEAD, partial(_prepare_ahead, request))
+            job.when_done(self._prepared)
         if not self.together.depth:
             self._start()
 
@@ -289,6 +300,10 @@ class WriteQueue:
             if self._guard.error:
                 self._health.fail("writing to the data device", self._guard.error)
 
+    def _prepared(self, job: Future[None]) -> None:
+        if job.error is not None:
+            self._health.fail("preparing a write", job.error)
+
     def _write(self, requests: list[WriteRequest], sync: bool) -> list[tuple[int, int]]:
         """On the worker. Writes that touch are merged; returns those made."""
         made: list[tuple[int, int]] = []
@@ -296,7 +311,7 @@ class WriteQueue:
         end = 0
         for request in requests:
             for prepare in request.before:
-                prepare()
+                prepare(False)
             for start, more in request.writes:
                 if start != end and parts:
                     made.append(self._send(parts, end))

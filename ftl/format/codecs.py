@@ -4,9 +4,12 @@ A frame does not say how long its block is, since that is always 4 KiB. So no st
 a reader allocate more.
 """
 
+import struct
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
+from functools import partial
+from itertools import compress, count
 from operator import itemgetter
 from typing import Any, NamedTuple
 
@@ -29,9 +32,11 @@ _WITHOUT_HEADER = itemgetter(slice(len(_ZSTD_HEADER), None))
 #: The same for a frame of any length up to 8 KiB. Its last byte gives a window that is enough.
 _OPEN_HEADER, _MOST_OPEN_BYTES = bytes.fromhex("28b52ffd0018"), 2 * BLOCK_BYTES
 #: Of each block, a word from each sector is looked at. Noise repeats 7 of those 64 bytes.
-_SAMPLE = slice(5, None, 71)
-_SAMPLED_WORDS = np.arange(BLOCK_BYTES // 8)[_SAMPLE]
+_SAMPLED_WORDS = np.arange(5, BLOCK_BYTES // 8, 71)
 _LEAST_REPEATS = 17
+_unpack_sample = struct.Struct("40x8s" + "560x8s" * 7).unpack_from
+_without_bytes_of = partial(bytes(range(256)).translate, None)
+_LEAST_ABSENT = 256 - 64 + _LEAST_REPEATS
 
 #: One block in each row.
 Rows = NDArray[np.uint8]
@@ -131,14 +136,14 @@ def decompress_many(number: int, frames: Sequence[Buffer]) -> Sequence[Buffer | 
     return [decompress(number, frame) for frame in frames]
 
 
-def looks_compressible(block: memoryview) -> bool:
-    """A guess, at a small part of the cost of trying."""
-    sample = block.cast("Q")[_SAMPLE].tobytes()
-    return len(sample) - len(set(sample)) >= _LEAST_REPEATS
+def compressible_among(blocks: Iterable[Buffer]) -> list[int]:
+    """The indices of a few blocks that look so. A guess, at a small part of the cost of trying."""
+    absent = map(len, map(_without_bytes_of, map(b"".join, map(_unpack_sample, blocks))))
+    return list(compress(count(), map(_LEAST_ABSENT.__le__, absent)))
 
 
 def look_compressible(rows: Rows, chosen: NDArray[np.int64]) -> Mask:
-    """The same guess for the chosen rows."""
+    """The same guess for many chosen rows."""
     words = rows.view(np.uint64).reshape(-1)
     sample = words.take(chosen[:, None] * (BLOCK_BYTES // 8) + _SAMPLED_WORDS).view(np.uint8)
     # NumPy sorts wider numbers twice as fast.

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from xxhash import xxh3_64_intdigest
 
 from ftl.core.arrays import Entries
+from ftl.core.buffers import block_views
 from ftl.core.units import BLOCK_BYTES, KIB
 from ftl.devices.base import Buffer
 from ftl.format.checksums import Checksums
@@ -49,18 +50,22 @@ def as_words(blocks: Buffer) -> Words:
 
 
 def checksums_of(rows: Words) -> Entries:
-    return Checksums.many(list(map(memoryview, rows)))  # type: ignore[arg-type]
+    return Checksums.many(block_views(rows.data.cast("B")))
 
 
 def fold(columns: Words, rows: Words, position: int) -> None:
     """XOR blocks into their columns. The first is at this position in its stripe."""
     start = position % WIDTH
     head = min(len(rows), -start % WIDTH)
-    columns[start : start + head] ^= rows[:head]
     end = head + (len(rows) - head) // WIDTH * WIDTH
-    if end > head:
+    if head:
+        columns[start : start + head] ^= rows[:head]
+    if end - head == WIDTH:
+        columns ^= rows[head:end]
+    elif end > head:
         columns ^= np.bitwise_xor.reduce(rows[head:end].reshape(-1, WIDTH, ROW_WORDS))
-    columns[: len(rows) - end] ^= rows[end:]
+    if end < len(rows):
+        columns[: len(rows) - end] ^= rows[end:]
 
 
 def trailer(

@@ -76,6 +76,7 @@ class Connection(asyncio.BufferedProtocol):
         self.peer = Peer(socket_transport.get_extra_info("socket"))
         self._shared = shared
         self._engine = export.engine
+        self._attend = export.engine.runtime.attend
         self._terms = terms
         self._transport = transport
         self._socket_transport = socket_transport
@@ -135,7 +136,7 @@ class Connection(asyncio.BufferedProtocol):
         if rouse := self._shared.on_request:
             self._shared.on_request = None
             rouse()
-        self._advance()
+        self._attend(self._advance)
 
     def eof_received(self) -> bool:
         # A plain socket can still carry the outstanding replies. TLS closes both ways at once.

@@ -9,7 +9,6 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
-from itertools import compress, count
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +18,7 @@ from ftl.core.buffers import block_views
 from ftl.core.runtime import Future, Lane, Runtime, Signal
 from ftl.core.units import BLOCK_BYTES, divide_up
 from ftl.format.checksums import Checksums
-from ftl.format.codecs import CODECS, Codec, look_compressible, looks_compressible
+from ftl.format.codecs import CODECS, Codec, compressible_among, look_compressible
 from ftl.format.frames import SAVED_BYTES, ZEROES_FORM, pack
 from ftl.layouts.log.deltas import DeltaSearch, Packed, Searched
 from ftl.layouts.log.streams import COMPRESSING, Streams
@@ -28,8 +27,6 @@ from ftl.map.leaf import CHECKSUM
 log = logging.getLogger(__name__)
 
 _INLINE_BLOCKS = 48
-#: From this many blocks on, NumPy guesses faster than a loop does.
-_GUESSED_TOGETHER = 12
 _BLOCKS_PER_JOB, _SEARCHED_PER_JOB = 512, 64
 #: A few frames among raw blocks slow down sealing, cleaning and reading all of them. So a batch
 #: that would shrink by less than this stays as it is.
@@ -106,10 +103,10 @@ class Compressor:
         """For a small flush. None if its blocks stay as they are."""
         if not self.codec:
             return None
-        tried, searches = self._likely(slots), self._search.has_time()
+        blocks = list(map(self._staging.views.__getitem__, slots))
+        tried, searches = compressible_among(blocks), self._search.has_time()
         if not (tried or searches):
             return None
-        blocks = list(map(self._staging.views.__getitem__, slots))
         forms, frames = self._pack_some(self.codec, blocks, tried)
         for index in tried if _ZEROES_CHECKSUM in checksums else ():
             if checksums[index] == _ZEROES_CHECKSUM and bytes(blocks[index]) == _ZEROES:
@@ -131,13 +128,6 @@ class Compressor:
                 return NO_NUMBERS
             self._in_vain = False
         return likely if probes is slots else slots[look_compressible(payloads, slots)]
-
-    def _likely(self, slots: Sequence[int]) -> list[int]:
-        """The indices of those that look compressible."""
-        if len(slots) < _GUESSED_TOGETHER:
-            views = map(self._staging.views.__getitem__, slots)
-            return list(compress(count(), map(looks_compressible, views)))
-        return look_compressible(self._staging.payloads, np.array(slots)).nonzero()[0].tolist()
 
     def _pays(self, codec: Codec, likely: Numbers, share: float) -> bool:
         """Whether to compress a batch of which this share looks as compressible as these."""

@@ -22,6 +22,8 @@ _RESUME_SECONDS = 0.1
 #: saves less than `_FRUITFUL_BYTES` on each block, or if such flushes come too fast for all to
 #: be searched.
 _WAITED_CHARGE, _FRUITLESS_CHARGE, _FRUITFUL_BYTES = 4, 16, 256
+#: Small flushes come too fast once so many in a row have cost more than the time between them.
+_OUTRUNNING_FLUSHES = 32
 #: Blocks that come so long after the last flush are no database's, and count as fruitless too.
 _BULK_BLOCKS = 4096
 #: A gain is remembered up to this, since the blocks that later ones refer to save nothing.
@@ -73,6 +75,8 @@ class DeltaSearch:
         self._needed_seconds, self._charge = 0.0, 1
         #: Whether the time has run out since it was last saved up in full.
         self._is_outrun = False
+        #: What was saved up after the last small flush, and how many in a row have lessened that.
+        self._saved_before, self._draining_count = 0.0, 0
         #: What the latest searches have saved beyond being fruitful.
         self._gain_bytes = 0
         #: Blocks that clients have written since the last flush.
@@ -104,6 +108,13 @@ class DeltaSearch:
         pays = is_fruitful and not (waited and self._is_outrun)
         self._charge = (_WAITED_CHARGE if waited else 1) if pays else _FRUITLESS_CHARGE
         self._saved_seconds -= searched.cost_seconds * self._charge
+        if waited:
+            is_draining = self._saved_seconds < self._saved_before
+            self._draining_count = self._draining_count + 1 if is_draining else 0
+            if self._draining_count >= _OUTRUNNING_FLUSHES:
+                # The rest would only slow down a few more of them.
+                self._saved_seconds = min(0.0, self._saved_seconds)
+            self._saved_before = self._saved_seconds
         return sketches
 
     def remember(

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from ftl.format.codecs import look_compressible, looks_compressible
+from ftl.format.codecs import compressible_among, look_compressible
 from ftl.map.leaf import ADDRESS
 from tests.ftl.compression.rig import MEDIUM, Volume, mixed, noise
 from tests.ftl.harness import BLOCK
@@ -77,5 +77,5 @@ def test_one_block_is_judged_like_a_batch():
     volume = Volume(MEDIUM)
     rows = np.frombuffer(mixed(volume.random, 200), np.uint8).reshape(-1, BLOCK)
     guesses = look_compressible(rows, np.arange(len(rows))).tolist()
-    assert [looks_compressible(row.data) for row in rows] == guesses
+    assert compressible_among(row.data for row in rows) == np.flatnonzero(guesses).tolist()
     assert set(guesses) == {False, True}

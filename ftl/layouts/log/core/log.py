@@ -51,7 +51,9 @@ from ftl.map.leaf import ADDRESS, CHECKSUM, FRAME, STAMP, WORDS, ZERO
 from ftl.map.snapshots import NOWHERE
 
 #: Up to so many blocks make a small flush, and the map lags by at most so many.
-_SMALL_FLUSH_BLOCKS, _MOST_DEFERRED = 48, 1024
+_SMALL_FLUSH_BLOCKS, _MOST_DEFERRED = 128, 1024
+#: More blocks than this between two sortings are taken for bulk writes.
+_BULK_BLOCKS = 48
 #: The most that a small flush writes besides its blocks: two summaries and padding.
 _SMALL_FLUSH_OVERHEAD_BLOCKS = 3
 #: After this many flushes in a row, of at most so many blocks, the device is told to expect more.
@@ -163,7 +165,7 @@ class Log(Committed):
     def sort(self) -> Numbers:
         """Give the unsorted blocks their streams. Returns their slots."""
         self._catch_up()
-        if len(self._staging.unsorted) > _SMALL_FLUSH_BLOCKS:
+        if len(self._staging.unsorted) > _BULK_BLOCKS:
             self.pace.note_bulk()
         return self._streams.sort(self._grouper.classify)
 

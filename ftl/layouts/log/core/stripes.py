@@ -1,11 +1,12 @@
-"""Works out the parity of the open segments, on the worker, just before their blocks are written.
+"""Works out the parity of the open segments, on a worker, before their blocks are written.
 
-That thread alone touches a stripe. A write may be tried again, so blocks that a stripe has already
-are passed over.
+A stripe takes its appends in order, and each once, though a write may be tried again, and another
+thread may be ahead of the one that writes.
 """
 
+import threading
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -16,34 +17,64 @@ from ftl.core.buffers import ScatterList, block_views
 from ftl.core.units import BLOCK_BYTES
 from ftl.devices.base import Buffer, Source, read_bytes
 from ftl.format.checksums import DAMAGED, Checksums
-from ftl.format.parity import ROW_WORDS, TRAILER_BLOCKS, WIDTH, Words, as_words, fold, trailer
+from ftl.format.parity import (
+    ROW_WORDS,
+    TRAILER_BLOCKS,
+    WIDTH,
+    Words,
+    as_words,
+    checksums_of,
+    fold,
+    trailer,
+)
 from ftl.format.summary import UNIT_BLOCKS
 from ftl.layouts.log.heads import Place
 
-#: Small appends are gathered up to this, to share NumPy's fixed costs.
-_GATHERED_BYTES = 4 * WIDTH * BLOCK_BYTES
+#: Single blocks are gathered up to this, to share NumPy's fixed costs.
+_GATHERED_BLOCKS = 2 * WIDTH
 
 
 class _Stripe:
     def __init__(self, first: int) -> None:
+        self._gathered = bytearray(_GATHERED_BLOCKS * BLOCK_BYTES)
+        self._views = block_views(self._gathered)
+        #: The address after the last append that it has taken in full.
+        self.taken_end = first
         self.restart(first)
 
     def restart(self, first: int) -> None:
+        #: `end` is the address after its last block, of which some may only be gathered.
         self.first = self.end = first
-        self.columns: Words = np.zeros((WIDTH, ROW_WORDS), np.uint64)
-        self.checksums: list[Entries] = []
-        self.gathered = bytearray()
-        self._count = 0
+        self._columns: Words = np.zeros((WIDTH, ROW_WORDS), np.uint64)
+        self._checksums: list[Entries] = []
+        self._gathered_count = 0
 
-    def add(self, rows: Words, checksums: Entries) -> None:
-        fold(self.columns, rows, self._count)
-        self.checksums.append(checksums)
-        self._count += len(rows)
+    def add_blocks(self, blocks: Iterable[Buffer]) -> None:
+        views = self._views
+        for block in blocks:
+            views[self._gathered_count][:] = block
+            self.end += 1
+            self._gathered_count += 1
+            if self._gathered_count == _GATHERED_BLOCKS:
+                self._fold_gathered()
 
-    def add_gathered(self) -> None:
-        if gathered := self.gathered:
-            self.gathered = bytearray()
-            self.add(as_words(gathered), Checksums.many(block_views(gathered)))
+    def add_rows(self, rows: Words, known: Entries) -> None:
+        """`known` has their checksums, unless it is too short."""
+        self._fold_gathered()
+        fold(self._columns, rows, self.end - self.first)
+        self.end += len(rows)
+        is_known = len(known) == len(rows) and DAMAGED not in known
+        self._checksums.append(known if is_known else checksums_of(rows))
+
+    def trailer(self, volume_id: bytes, ages: tuple[int, int]) -> bytes:
+        self._fold_gathered()
+        return trailer(volume_id, self.first, ages, self._columns, self._checksums)
+
+    def _fold_gathered(self) -> None:
+        if count := self._gathered_count:
+            self._gathered_count = 0
+            fold(self._columns, as_words(self._gathered)[:count], self.end - self.first - count)
+            self._checksums.append(Checksums.many(self._views[:count]))
 
 
 @dataclass(eq=False)
@@ -56,6 +87,7 @@ class Stripes:
         self._open: dict[int, _Stripe] = {}
         #: Addresses before which some blocks have been left out, for the engine's thread to take.
         self.gaps: deque[int] = deque()
+        self._lock = threading.Lock()
         self._scratch: Words = np.empty((UNIT_BLOCKS, ROW_WORDS), np.uint64)
 
     def keep_only(self, firsts: set[int]) -> None:
@@ -63,7 +95,7 @@ class Stripes:
 
     def job(
         self, place: Place, buffers: Sequence[Buffer], known: bytes, end: bytearray | None
-    ) -> Callable[[], None]:
+    ) -> Callable[[bool], None]:
         """What takes in an append. `end` is the last of its buffers, and is to become the trailer.
         `known` is the checksums of the blocks after the summary, if those are raw."""
         assert place.stripe is not None
@@ -79,45 +111,54 @@ class Stripes:
         buffers: Sequence[Buffer],
         known: bytes,
         end: bytearray | None,
+        is_early: bool,
     ) -> None:
-        if stripe.end > place.address:
+        if stripe.taken_end > place.address:
             return
-        if stripe.end < place.address:
-            self._read_back(stripe, place.address)
+        with self._lock:
+            if stripe.taken_end > place.address:
+                return
+            if stripe.end < place.address:
+                if is_early:
+                    # What is missing may not have been written yet.
+                    return
+                self._read_back(stripe, place.address)
+            if stripe.end > place.address:
+                raise RuntimeError("a stripe has taken only part of an append")
+            self._add(stripe, place, buffers, known, end)
+            stripe.taken_end = place.address + place.length
+
+    def _add(
+        self,
+        stripe: _Stripe,
+        place: Place,
+        buffers: Sequence[Buffer],
+        known: bytes,
+        end: bytearray | None,
+    ) -> None:
         count = place.length - TRAILER_BLOCKS if end else place.length
         if type(buffers) is ScatterList:
-            stripe.add_gathered()
-            rows = buffers.copy_into(self._scratch[:count])
-            stripe.add(rows, _checksums(rows, buffers, known))
+            checksums = np.frombuffer(known, "<u4")
+            for piece in buffers.pieces(count, self._scratch):
+                if isinstance(piece, np.ndarray):
+                    start = stripe.end - place.address - 1
+                    stripe.add_rows(piece, checksums[start : start + len(piece)])
+                else:
+                    stripe.add_blocks([piece])
         else:
-            for buffer in buffers[:count]:
-                stripe.gathered += buffer
-            if end or len(stripe.gathered) >= _GATHERED_BYTES:
-                stripe.add_gathered()
-        stripe.end += count
+            stripe.add_blocks(buffers[:count])
         if end:
             ages = place.sequence, place.head.generation
-            memoryview(end)[:] = trailer(
-                self._volume_id, stripe.first, ages, stripe.columns, stripe.checksums
-            )
+            memoryview(end)[:] = stripe.trailer(self._volume_id, ages)
 
     def _read_back(self, stripe: _Stripe, end: int) -> None:
         """What an earlier run has appended."""
         try:
-            stripe.gathered += read_bytes(
+            earlier = read_bytes(
                 self._device, stripe.end * BLOCK_BYTES, (end - stripe.end) * BLOCK_BYTES
             )
-            stripe.end = end
+            stripe.add_blocks(block_views(memoryview(earlier)))
         except OSError:
             # Whoever needs those blocks will hear of it. The later ones get their parity.
             stripe.restart(end)
             self.gaps.append(end)
-
-
-def _checksums(rows: Words, buffers: ScatterList, known: bytes) -> Entries:
-    checksums = np.full(len(rows), DAMAGED, np.uint32)
-    checksums[1 : 1 + len(known) // 4] = np.frombuffer(known, "<u4")
-    checksums[[position for position in buffers.loose if position < len(rows)]] = DAMAGED
-    unknown = (checksums == DAMAGED).nonzero()[0].tolist()
-    checksums[unknown] = Checksums.many(block_views(rows.data.cast("B"), unknown))
-    return checksums

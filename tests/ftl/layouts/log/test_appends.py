@@ -112,7 +112,7 @@ def test_blocks_of_one_append_lie_in_logical_order():
 def test_small_flushes_cross_units_and_segments_and_rebuild():
     volume, chooser, model = Harness(CreateOptions(64 * MIB, 0.5, 2 * MIB)), random.Random(0), {}
     for _ in range(400):
-        for block in chooser.sample(range(300), chooser.randint(1, 48)):
+        for block in chooser.sample(range(300), chooser.randint(1, 128)):
             model[block] = chooser.randbytes(8) * 512
             volume.write(block * BLOCK, model[block])
         volume.flush()
