@@ -83,7 +83,7 @@ class TranslatingEngine(Engine, Recoverable):
         self.commits = Commits(self.block_map, runtime, health)
         source = self._source(device)
         self._fetcher = fetcher = Fetcher(
-            self._with_mending(source), self.checksums, queue, runtime
+            self._patient_source(device), self.checksums, queue, runtime
         )
         self._reader = Reader(source, fetcher, queue, self.block_map, staging, runtime, counters)
         #: Blocks that may be lost, for whoever follows the damage to take.
@@ -124,9 +124,9 @@ class TranslatingEngine(Engine, Recoverable):
         """Where a block is read at its address in the map."""
         return device
 
-    def _with_mending(self, source: Source) -> Source:
+    def _patient_source(self, device: Device) -> Source:
         """The same for the reads that may wait, which may also undo damage."""
-        return source
+        return self._source(device)
 
     def _before_epoch(self, epoch: int) -> None:
         """Called with no write queued, before the commit that records the epoch."""

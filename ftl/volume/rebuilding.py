@@ -132,14 +132,12 @@ class _Recovery:
             if not superblock.stopped:
                 raise
             # No parity covers unused space, but the digest can prove that nothing lay there.
-            _empty(storage.store)
-            rebuilt = self._rebuild(engine := self._engine(storage), known, tolerant=True)
+            engine, rebuilt = self._rebuild_anew(storage, known, tolerant=True)
             if not rebuilt.exact:
                 raise
         if not rebuilt.exact and superblock.has_had_parity:
             self._looks_closely = True
-            _empty(storage.store)
-            rebuilt = self._rebuild(engine := self._engine(storage), known)
+            engine, rebuilt = self._rebuild_anew(storage, known)
         damaged = not rebuilt.exact
         if salvaged := damaged or rebuilt.partial:
             engine = self._with_old_map(storage, self._old if state else None)
@@ -165,6 +163,14 @@ class _Recovery:
         if not self._adopt(engine, watermark, rebuilt.epoch):
             return Outcome([*losses, _WORN_OUT])
         return Outcome(losses, harmed=damaged or self._is_faulty or bool(lost))
+
+    def _rebuild_anew(
+        self, storage: Storage, known: lineage.State, *, tolerant: bool = False
+    ) -> tuple[TranslatingEngine, Rebuilt]:
+        """After a try that has left its entries in the store."""
+        _empty(storage.store)
+        engine = self._engine(storage)
+        return engine, self._rebuild(engine, known, tolerant=tolerant)
 
     def _keep_map(self) -> Outcome:
         """For a layout that cannot do without its map, which decides whatever the data's age."""

@@ -51,6 +51,7 @@ from ftl.layouts.log.core.stripes import Stripes
 from ftl.layouts.log.deltas import DeltaSearch
 from ftl.layouts.log.growth import Growth
 from ftl.layouts.log.heads import Heads
+from ftl.layouts.log.healing import padding
 from ftl.layouts.log.healing.casebook import Casebook
 from ftl.layouts.log.healing.healer import Healer
 from ftl.layouts.log.healing.repair import Finder, Repair, Repaired
@@ -100,8 +101,6 @@ class LogEngine(TranslatingEngine):
         super().__init__(superblocks, device, store, staging, runtime, options)
         health = self._health
         self._streams = streams = streams_type(staging, self.block_map, self.counters)
-        #: As the volume was opened. Growth does not change how many segments are open.
-        self.budget = Budget(self.geometry, superblocks.current.parity)
         searches = self._compression == DELTAS and not self.read_only
         self._search = DeltaSearch(runtime, self.geometry.segment_bytes, self.volume_id, searches)
         self._casebook = Casebook(self.counters, self.suspects.append)
@@ -129,7 +128,8 @@ class LogEngine(TranslatingEngine):
         )  # fmt: skip
 
     def _make_log(self) -> Log:
-        geometry, budget, options = self.geometry, self.budget, self._options
+        geometry, options = self.geometry, self._options
+        budget = Budget(geometry, self._superblocks.current.parity)
         block_map, staging, streams = self.block_map, self.staging, self._streams
         maps, queue, commits = SnapshotMaps(block_map), self._queue, self.commits
         table = SegmentTable(geometry, budget.capacity, self._segment_emptied)
@@ -138,6 +138,8 @@ class LogEngine(TranslatingEngine):
         placement = PLACEMENTS[options.placement](surroundings)
         self.grouper = grouper = Grouper(options.placement, placement, budget.heads)
         self.victim = placement.victim if options.victim == "auto" else options.victim
+        #: Growth does not change how many segments are open.
+        self._opened_with_heads = budget.heads
         table.flush_stream = grouper.flush_stream
         # One batch may pass the limit on the tail by all that waits.
         slack = divide_up(len(streams.block) + 2 * HOLE_MAPS_AT_ONCE, budget.capacity // 2)
@@ -183,6 +185,10 @@ class LogEngine(TranslatingEngine):
         picker = Picker(log.table, VICTIM_RULES[self.victim], min(budget.round_segments, 8))
         return Cleaner(log, picker, evacuator, quarantine, runtime, health, counters)
 
+    @property
+    def budget(self) -> Budget:
+        return self.log.space.budget
+
     @classmethod
     def check_geometry(cls, geometry: Geometry) -> None:
         check_budget(geometry)
@@ -190,10 +196,10 @@ class LogEngine(TranslatingEngine):
     def _map_blocks(self, geometry: Geometry) -> int:
         return map_blocks(geometry)
 
-    def _with_mending(self, source: Source) -> Source:
+    def _patient_source(self, device: Device) -> Source:
         superblocks = self._superblocks
         self._mendable = Mendable(
-            self._device,
+            device,
             self.volume_id,
             self.geometry.segment_blocks,
             lambda: superblocks.current.has_had_parity,
@@ -284,7 +290,7 @@ class LogEngine(TranslatingEngine):
 
     def _end_stripes(self) -> bool:
         with self._health.guarding("writing parity"):
-            return self.log.end_stripes()
+            return padding.end_stripes(self.log)
 
     def stop(self) -> Future[None]:
         self.growth.refuse("the volume is closing")
@@ -307,7 +313,7 @@ class LogEngine(TranslatingEngine):
     async def defragment(self, step: Step) -> Defragmented:
         """Rewrite what is scattered."""
         # Segments of its own get no garbage, so the cleaner leaves them in order.
-        apart = self.budget.heads > 1
+        apart = self._opened_with_heads > 1
         stream = max(self.grouper.streams) + apart
         defrag = Defrag(self.log, self._mover(), self.counters, step)
         try:
@@ -399,8 +405,9 @@ class LogEngine(TranslatingEngine):
         return draw(self.log.table, cells, self.log.clock, self.geometry.blocks)
 
     def _usage(self) -> dict[str, Any]:
-        usage, budget, table = self.log.usage(), self.budget, self.log.table
-        most_blocks = max(1, table.count - len(table.bad) - budget.heads - 2) * table.capacity
+        usage, table = self.log.usage(), self.log.table
+        closed_count = table.count - len(table.bad) - self._opened_with_heads - 2
+        most_blocks = max(1, closed_count) * table.capacity
         return {
             "full": bool(self._health.full) or self._expansion.has_failed,
             "placement": self.grouper.name,

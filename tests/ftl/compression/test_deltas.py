@@ -118,8 +118,8 @@ def test_the_feature_comes_only_with_the_setting_and_stays():
     volume.verify()
 
 
-def share_of_time_searched(is_fruitful, waited=False, unflushed_count=0):
-    """Of 20 seconds, for a client that always has more. Each search takes a millisecond."""
+def share_of_time_searched(is_fruitful, waited=False, unflushed_count=0, seconds=20):
+    """For a client that always has more. Each search takes a millisecond."""
     clock, random = Clock(), Random(0)
     runtime = InlineRuntime(clock)
     runtime.cpu_seconds = (ticks / 1000 for ticks in count()).__next__
@@ -127,13 +127,13 @@ def share_of_time_searched(is_fruitful, waited=False, unflushed_count=0):
     search.remember(1, [5], [0], [block], search.search([block], [0]).sketches)
     search.unflushed_count = unflushed_count
     searches = 0
-    for _ in range(20_000):
+    for _ in range(1000 * seconds):
         clock.seconds += 0.001
         if search.has_time():
             searched = search.search([block if is_fruitful else noise(random, 1)], [0])
             search.pay_for(searched, waited=waited)
             searches += 1
-    return searches / 20_000
+    return searches / (1000 * seconds)
 
 
 def test_a_busy_client_leaves_the_search_a_share_of_the_time_and_less_if_it_finds_nothing():
@@ -141,6 +141,11 @@ def test_a_busy_client_leaves_the_search_a_share_of_the_time_and_less_if_it_find
     assert 0.01 < share_of_time_searched(True, waited=True) < 0.03
     assert 0 < share_of_time_searched(True, unflushed_count=10_000) < 0.03
     assert 0 < share_of_time_searched(False) < 0.03
+
+
+def test_what_the_search_has_saved_up_does_not_slow_down_a_burst_of_commits():
+    assert share_of_time_searched(True, seconds=1) > 0.5
+    assert share_of_time_searched(True, waited=True, seconds=1) < 0.06
 
 
 def test_the_search_remembers_at_most_16_mib():

@@ -61,3 +61,14 @@ def test_memory_that_is_gone_or_too_short_is_never_touched(pool, device):
     with pytest.raises(ValueError, match="released"):
         device.write(0, ScatterList(pool, np.arange(2)))
     assert not any(device.path.read_bytes())
+
+
+@pytest.mark.parametrize("loose", [{}, {0: A, 150: B, 151: C, 399: A, 400: B}])
+@pytest.mark.parametrize("is_shuffled", [False, True])
+def test_pieces_are_the_first_blocks_and_are_copied_only_if_scattered(pool, loose, is_shuffled):
+    # One run goes on from the first area into the second.
+    slots = np.r_[600:900, 10:120]
+    slots = np.random.default_rng(0).permutation(slots) if is_shuffled else slots
+    blocks, scratch = ScatterList(pool, slots, loose), np.zeros((400, BLOCK // 8), np.uint64)
+    assert b"".join(bytes(piece) for piece in blocks.pieces(400, scratch)) == b"".join(blocks[:400])
+    assert scratch.any() == is_shuffled

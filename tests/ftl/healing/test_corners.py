@@ -3,8 +3,10 @@
 import pytest
 
 from ftl.core.findings import Findings
+from ftl.core.runtime import Lane
 from ftl.core.units import MIB
 from ftl.format.parity import WIDTH
+from ftl.layouts.log.healing import padding
 from ftl.layouts.log.segments import State
 from tests.ftl.compression.rig import noise
 from tests.ftl.harness import BLOCK
@@ -80,7 +82,7 @@ def test_a_segment_that_is_closed_early_is_whole_and_keeps_a_small_flush():
     volume.harness.zero(0, BLOCK)
     volume.harness.flush()
     volume.flush_each([0], noise)
-    assert volume.engine.log.close_early([segment])
+    assert padding.close_early(volume.engine.log, [segment])
     volume.wait(volume.engine.commits.commit())
     assert volume.engine.log.table.state[segment] == State.CLOSED
     assert volume.harness.audit() == Findings()
@@ -112,7 +114,7 @@ def test_a_full_volume_that_is_stopped_under_load_has_all_its_parity():
     for _ in range(12):
         scatter(volume, volume.random.randrange(500, 1500))
         volume.harness.stop()
-        assert not volume.engine.log.lacks_trailers()
+        assert not padding.lacks_trailers(volume.engine.log)
         volume.harness.open()
 
 
@@ -151,3 +153,26 @@ def test_switching_it_off_raises_no_alarm(has_room, monkeypatch):
     volume.harness.idle(600)
     assert volume.harness.audit() == Findings() and not volume.repair().healed
     assert bool(volume.engine.gauges()["parity_bytes"]) == has_room
+
+
+@pytest.mark.parametrize("held", [Lane.WRITE, Lane.AHEAD])
+def test_parity_is_the_same_whichever_lane_gets_to_an_append_first(held):
+    volume = new(64 * MIB)
+    runtime, log = volume.harness.runtime, volume.engine.log
+    runtime.held.add(held)
+    # The short one is not taken ahead, so the rest of its stripe must wait for it.
+    for first, count in (0, 300), (300, 300), (600, 3), (700, 300), (1000, 300), (1300, 300):
+        volume.write(first, noise(volume.random, count))
+        log.sort()
+        log.append_for_flush()
+    runtime.poll()
+    if held is Lane.AHEAD:
+        # By the time it comes to them, the slots have other blocks.
+        volume.write(2000, noise(volume.random, 1500))
+    runtime.held.clear()
+    volume.harness.flush()
+    volume.harness.stop()
+    for block in 100, 601, 800, 1500:
+        (twin := volume.twin()).harness.open()
+        twin.device.spoil(twin.address_of(block) * BLOCK, RUN_BYTES)
+        assert twin.is_intact()

@@ -91,17 +91,12 @@ class Appender:
                 words += located[1]
         self._write(batch, places, batch.remap(addresses, words), addresses, words)
 
-    def end_stripe(self, head: Head) -> None:
-        """Append nothing but the parity of what the segment has got since its last."""
-        while head.lacks_trailer:
+    def pad(self, head: Head, *, to_end: bool) -> None:
+        """Append nothing but padding and parity, up to the end of the stripe or of the segment."""
+        advance = self._heads.advance_over_unit if to_end else self._heads.advance_to_trailer
+        while head.position < self._segment_blocks if to_end else head.lacks_trailer:
             self.sequence += 1
-            self._write(_EMPTY, [self._heads.advance_to_trailer(head, self.sequence)], None, [], [])
-
-    def fill_up(self, head: Head) -> None:
-        """Append nothing but padding and parity, up to the segment's end."""
-        while head.position < self._segment_blocks:
-            self.sequence += 1
-            self._write(_EMPTY, [self._heads.advance_over_unit(head, self.sequence)], None, [], [])
+            self._write(_EMPTY, [advance(head, self.sequence)], None, [], [])
 
     def forget_closed_stripes(self) -> None:
         shift = self._heads.table.shift

@@ -40,7 +40,6 @@ from ftl.layouts.log.core.appender import Appender, Batch
 from ftl.layouts.log.core.discards import Discards
 from ftl.layouts.log.core.mapper import Mapper
 from ftl.layouts.log.deltas import Packed
-from ftl.layouts.log.heads import Head
 from ftl.layouts.log.holes import HOLE_MAPS_AT_ONCE, HoleMaps, map_blocks
 from ftl.layouts.log.segments import State
 from ftl.layouts.log.snapshots.catalog_blocks import CatalogBlocks
@@ -239,16 +238,23 @@ class Log(Committed):
     def sync(self) -> Future[None]:
         return self._queue.sync()
 
-    def lacks_trailers(self) -> bool:
-        return any(head.lacks_trailer for head in self._heads.all())
-
-    def end_stripes(self) -> bool:
-        """Give the open segments their parity now. False if the room is needed for other things."""
-        if not self.lacks_trailers():
+    def pad(self, segments: list[int] | None) -> bool:
+        """End these open segments, or else the stripes of all. False if that cannot be done now."""
+        if self.maps.rolling_back_to is not None or not self.space.takes_trailers():
+            return False
+        if segments and not self._heads.has_parity:
+            # Earlier releases know no append without blocks.
+            self.close_open(segments)
             return True
-        if can := self._takes_padding():
-            self._pad(self._appender.end_stripe, None)
-        return can
+        # This may close a segment.
+        self._catch_up()
+        with self.together:
+            self._seal_holes()
+            for head in self._heads.all():
+                if segments is None or head.segment in segments:
+                    self._appender.pad(head, to_end=segments is not None)
+        self.space.appended()
+        return True
 
     def set_parity(self, parity: bool) -> None:
         """For new appends. With no block waiting, and no victim in hand."""
@@ -312,20 +318,6 @@ class Log(Committed):
 
     def end_stream(self, stream: int) -> None:
         self._heads.give_away(stream)
-
-    def close_early(self, segments: list[int]) -> bool:
-        """Pad those of them that are open to their ends, which gives them their parity. They are
-        closed once that is written. False while the cleaner counts on their room."""
-        if not (heads := [head for head in self._heads.all() if head.segment in segments]):
-            return True
-        if not (self.space.can_spare_heads() and self._takes_padding()):
-            return False
-        if not self._heads.has_parity:
-            # Earlier releases know no append without blocks.
-            self.close_open(segments)
-            return True
-        self._pad(self._appender.fill_up, heads)
-        return True
 
     def close_open(self, segments: list[int]) -> None:
         """Those of them that are open get no more appends, so that they can be cleaned."""
@@ -467,19 +459,6 @@ class Log(Committed):
 
     def _catch_up(self) -> None:
         self._mapper.catch_up()
-
-    def _takes_padding(self) -> bool:
-        return self.maps.rolling_back_to is None and self.space.takes_trailers()
-
-    def _pad(self, append: Callable[[Head], None], heads: list[Head] | None) -> None:
-        """Those heads, or all."""
-        # This may close a segment.
-        self._catch_up()
-        with self.together:
-            self._seal_holes()
-            for head in heads or self._heads.all():
-                append(head)
-        self.space.appended()
 
     def _seal_holes(self) -> None:
         if not self._holes.due:

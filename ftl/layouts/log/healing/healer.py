@@ -13,6 +13,7 @@ from ftl.core.units import BLOCK_BYTES, format_size
 from ftl.engine.commit import Commits
 from ftl.layouts.log.cleaner.cleaner import Cleaner
 from ftl.layouts.log.core.log import Log
+from ftl.layouts.log.healing import padding
 from ftl.layouts.log.healing.casebook import Casebook
 from ftl.layouts.log.healing.examination import Fault
 from ftl.layouts.log.healing.source import Mendable
@@ -51,9 +52,9 @@ class Healer:
         self._damaged = [segment for segment in self._damaged if not self.rewrite(segment)]
         if self._casebook.has_news:
             self._commits.suggest()
-        if not self._log.lacks_trailers():
+        if not padding.lacks_trailers(self._log):
             self._stripes_due_at = self._now() + STRIPE_SECONDS
-        elif self._now() >= self._stripes_due_at and self._log.end_stripes():
+        elif self._now() >= self._stripes_due_at and padding.end_stripes(self._log):
             self._stripes_due_at = self._now() + STRIPE_SECONDS
             self._log.sync()
 
@@ -73,7 +74,7 @@ class Healer:
 
     def rewrite(self, segment: int) -> bool:
         """Have the cleaner move what is live in it. False while it is still open."""
-        self._log.close_early([segment])
+        padding.close_early(self._log, [segment])
         if (state := self._log.table.state.item(segment)) in (State.CLOSED, State.CLEANING):
             self._cleaner.rewrite([segment])
         return state != State.OPEN

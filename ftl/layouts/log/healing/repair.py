@@ -17,6 +17,7 @@ from ftl.layouts.log.check import LogCheck
 from ftl.layouts.log.cleaner.cleaner import Cleaner
 from ftl.layouts.log.cleaner.mover import Mover
 from ftl.layouts.log.core.log import Log
+from ftl.layouts.log.healing import padding
 from ftl.layouts.log.healing.casebook import Casebook
 from ftl.layouts.log.healing.healer import Healer
 from ftl.map.leaf import ADDRESS, CHECKSUM, FRAME, STAMP, ZERO
@@ -128,7 +129,7 @@ class Repair:
     async def _close(self, segments: list[int]) -> None:
         """If there is no room for that even after some commits, they are left for another time."""
         for _ in range(_TRIES_TO_CLOSE):
-            if self._log.close_early(segments):
+            if padding.close_early(self._log, segments):
                 return await self._log.sync()
             await self._log.space.commit()
 
