@@ -100,6 +100,29 @@ def set_backup(
     return server is not None
 
 
+def refuse_unfit(path: Path, target: str, key_file: KeyFile | None) -> None:
+    """What `set_backup` would refuse, as far as reading can tell. The volume need not exist yet."""
+    directory = VolumeDirectory(path)
+    if key_file:
+        encryption()
+        key_file.secret_to_lock_with()
+    if not Location.parse(target):
+        folders.refuse_unfit(Path(target), directory)
+        if not os.path.lexists(target):
+            return
+    with closing(open_store(target)) as store:
+        listing = Listing(store.names())
+        if not (listing.points or listing.names & set(MARKERS)):
+            _refuse_occupied(store, listing)
+        elif directory.manifest_path.exists():
+            Marker.read(store).unlock(key_file, store.name)
+        else:
+            raise VolumeError(
+                f"{store.name} holds the backup of another volume; name another target, or get "
+                "that one's files back with nbdseq restore"
+            )
+
+
 def back_up_now(path: Path, key_file: KeyFile | None, progress: Progress) -> dict[str, Any]:
     if server := find_server(path):
         return dict(ask_server(server, BACK_UP, {}, progress))
@@ -145,8 +168,7 @@ def _claimed(
             f"the backup that was at {store.name} is not there; mount its disk or share, or run "
             "nbdseq backup off first to begin a new one"
         )
-    if any(not _is_litter(name) for name in listing.names):
-        raise VolumeError(f"{store.name} is not empty and holds no backup; name a new place in it")
+    _refuse_occupied(store, listing)
     cipher = encryption().generate(key_file) if key_file else PLAIN
     marker = Marker.new(cipher)
     try:
@@ -177,6 +199,11 @@ def _token_for(target: Target, directory: VolumeDirectory, manifest: Manifest) -
     if not claim.token:
         (claim := Claim(target.id, claim.volume, os.urandom(16).hex())).write(target.store)
     return claim.token
+
+
+def _refuse_occupied(store: Store, listing: Listing) -> None:
+    if any(not _is_litter(name) for name in listing.names):
+        raise VolumeError(f"{store.name} is not empty and holds no backup; name a new place in it")
 
 
 def _is_litter(name: str) -> bool:

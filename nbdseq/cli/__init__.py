@@ -11,6 +11,7 @@ from ftl.core.errors import DamageError, VolumeError
 from ftl.core.machine import require_64_bits
 from ftl.volume.shortage import shortage_explained
 from nbdseq.cli import (
+    adopt,
     attach,
     backup,
     check,
@@ -23,6 +24,7 @@ from nbdseq.cli import (
     mount,
     recover,
     rekey,
+    release,
     repair,
     replay,
     restore,
@@ -35,6 +37,8 @@ from nbdseq.cli import (
 from nbdseq.cli.arguments import Parser, printable, with_units_joined
 
 COMMANDS = {
+    "adopt": adopt,
+    "release": release,
     "mount": mount,
     "umount": umount,
     "attach": attach,
@@ -62,6 +66,7 @@ _EVERYDAY = {
     "serve": ("--size", "--read-only", "--socket", "--bind", "--port", "--metrics-port"),
     "restore": ("--at", "--key-file", "--size", "--force"),
 }
+_WITHOUT_REMEDY = ("recover", "replay", "umount", "adopt", "release")
 _CONVENTIONS = (
     "Sizes take K, M, G or T, which are powers of 1024. An option that overwrites nothing can "
     "also come from a variable, such as NBDSEQ_SEGMENT_SIZE for --segment-size; flags win."
@@ -132,7 +137,7 @@ def _explain(error: Exception, arguments: argparse.Namespace) -> str:
     message = str(error)
     if isinstance(error, OSError) and error.strerror:
         message = f"{error.filename}: {error.strerror}" if error.filename else error.strerror
-    if isinstance(error, DamageError) and arguments.command not in ("recover", "replay", "umount"):
+    if isinstance(error, DamageError) and arguments.command not in _WITHOUT_REMEDY:
         message += f"; {check.remedy(arguments.volume)}"
     # The cause may be an option that the user did not type.
     variables = [

@@ -30,7 +30,7 @@ class Mount(NamedTuple):
 def table() -> list[Mount]:
     """In the order of mounting."""
     rows = (row.split(b" ") for row in Path("/proc/self/mounts").read_bytes().split(b"\n") if row)
-    fields = (map(_unescaped, row[:4]) for row in rows)
+    fields = (map(unescaped, row[:4]) for row in rows)
     return [Mount(point, source, kind, text.split(",")) for source, point, kind, text in fields]
 
 
@@ -122,5 +122,5 @@ def _used_by(process: Path) -> Iterator[str]:
             yield os.readlink(process / link)
 
 
-def _unescaped(field: bytes) -> str:
+def unescaped(field: bytes) -> str:
     return os.fsdecode(re.sub(rb"\\([0-7]{3})", lambda code: bytes([int(code[1], 8)]), field))

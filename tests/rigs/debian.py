@@ -180,6 +180,13 @@ class Debian:
         self._boot()
         return console
 
+    def cut_power(self, meanwhile=lambda: None):
+        self._process.kill()
+        self._process.wait()
+        self._hang_up()
+        meanwhile()
+        self._boot()
+
     def console(self):
         return (self._directory / "console").read_text(errors="replace")
 

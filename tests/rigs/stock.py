@@ -47,13 +47,6 @@ class Stock(debian.Debian):
         """Without warning the power goes, and the machine comes back with a new installation."""
         self.cut_power(meanwhile=lambda: self._make_disk(self._directory / "disk"))
 
-    def cut_power(self, meanwhile=lambda: None):
-        self._process.kill()
-        self._process.wait()
-        self._hang_up()
-        meanwhile()
-        self._boot()
-
     def _make_disk(self, image):
         run("cp", "-a", _system(self._suite), root := self._directory / "root")
         shutil.copytree(self._files / "extra/lib/modules", root / "usr/lib/modules")

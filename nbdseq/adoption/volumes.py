@@ -1,0 +1,160 @@
+"""An adopted folder's volume: making, mounting, setting up and removing it."""
+
+import os
+import pwd
+import subprocess
+import sys
+from contextlib import suppress
+from pathlib import Path
+
+from ftl.core.errors import VolumeError
+from ftl.core.paths import sync_names
+from ftl.devices.s3.key_file import KeyFile
+from ftl.devices.s3.settings import Location
+from ftl.volume.create_options import CreateOptions
+from ftl.volume.creation import create_volume
+from ftl.volume.directory import VolumeDirectory
+from ftl.volume.owner import Owner
+from nbdseq import records
+from nbdseq.adoption import trees
+from nbdseq.backup import settings as backups
+from nbdseq.backup import setup
+from nbdseq.control.caller import perform
+from nbdseq.control.settings import SET
+from nbdseq.control.snapshots import LIST
+from nbdseq.host import filesystems, mounts
+from nbdseq.host.record import RunDirectory
+from nbdseq.routine import settings as routines
+
+VOLUMES = Path("/var/lib/nbdseq")
+SNAPSHOTS, CHECK_DAYS = "24h,7d", 30
+_USER = "nbdseq"
+_PATH = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"
+
+
+def refuse_unable() -> None:
+    filesystems.require_mkfs(filesystems.DEFAULT)
+    if not _can_run(None):
+        raise VolumeError(
+            f"{sys.executable} finds nbdseq only by this shell's variables or directory, which "
+            "a boot does not have; install it with pip"
+        )
+
+
+def refuse_unfit(volume: Path) -> None:
+    """One that exists already."""
+    directory = VolumeDirectory(volume)
+    manifest = directory.read_manifest()
+    if Location.parse(manifest.data) or manifest.geometry.layout != "log":
+        raise VolumeError(f"adopt needs the log layout on local storage, which {volume} lacks")
+    with directory.locked():
+        pass
+
+
+def create(volume: Path, size_bytes: int, progress: trees.Progress) -> None:
+    if not VOLUMES.exists():
+        VOLUMES.mkdir()
+        VOLUMES.chmod(0o755)
+    volume.mkdir(0o700)
+    if owner := _server_user():
+        os.chown(volume, *owner)
+    create_volume(volume, CreateOptions.suited(size_bytes), progress=progress)
+    sync_names(volume)
+
+
+def give_to_server_user(volume: Path) -> None:
+    """A volume that root has restored, so that its server does not run as root."""
+    if _is_removable(volume) and not volume.stat().st_uid and (owner := _server_user()):
+        # The directory last, so that an interrupted run is repeated.
+        for path in *volume.iterdir(), volume:
+            os.chown(path, *owner, follow_symlinks=False)
+
+
+def mount(volume: Path, point: Path) -> None:
+    _nbdseq("mount", volume, point)
+
+
+def mount_afresh(point: Path) -> None:
+    """So that all is read from the volume, and nothing from what Linux remembers of it."""
+    device = mounts.source_at(str(point)) or ""
+    mounts.unmount(str(point), device)
+    filesystems.mount(filesystems.DEFAULT, device, str(point), [])
+
+
+def unmount(volume: Path, point: Path) -> None:
+    """Unless it is not mounted there."""
+    record = RunDirectory.of(volume).read()
+    if record and record.mount_point == str(point):
+        _nbdseq("umount", point)
+
+
+def set_routine(volume: Path) -> None:
+    """Unless it has one."""
+    directory = VolumeDirectory(volume)
+    if not records.load(directory, routines.Settings, directory.read_manifest().volume_id):
+        perform(volume, SET, {"snapshots": SNAPSHOTS, "check": CHECK_DAYS * 86400.0})
+
+
+def set_backup(volume: Path, target: str, key_file: KeyFile | None) -> None:
+    directory, every, keep = VolumeDirectory(volume), 60.0, 30 * 86400.0
+    if earlier := records.load(directory, backups.Settings, directory.read_manifest().volume_id):
+        every, keep = earlier.every_seconds, earlier.keep_seconds
+    setup.set_backup(volume, target, every, keep, key_file)
+
+
+def is_worth_keeping(volume: Path) -> bool:
+    """Once its files are back in the folder: whether it is more than what adopt has made."""
+    directory = VolumeDirectory(volume)
+    progress = records.load(directory, routines.Progress, directory.read_manifest().volume_id)
+    names = {each["name"] for each in perform(volume, LIST, {})}
+    return not _is_removable(volume) or bool(
+        names - set(progress.snapshot_ages if progress else ())
+    )
+
+
+def remove(volume: Path) -> None:
+    if volume.exists():
+        with VolumeDirectory(volume).locked():
+            trees.remove(volume)
+
+
+def _is_removable(volume: Path) -> bool:
+    return volume.parent == VOLUMES.resolve() and not VolumeDirectory(volume).read_manifest().data
+
+
+def _server_user() -> Owner | None:
+    """None for root, if there is no such user or the installation is out of its reach."""
+    with suppress(KeyError):
+        account = pwd.getpwnam(_USER)
+        if _can_run(owner := Owner(account.pw_uid, account.pw_gid)):
+            return owner
+    return None
+
+
+def _can_run(owner: Owner | None) -> bool:
+    with suppress(OSError):
+        return not _python("-c", "import nbdseq.adoption, xxhash", owner=owner).returncode
+    return False
+
+
+def _nbdseq(*words: str | Path) -> None:
+    done = _python("-m", "nbdseq", *words)
+    if done.returncode:
+        complaint = done.stderr.strip().rpartition("\n")[2].removeprefix("nbdseq: ")
+        raise VolumeError(complaint or f"nbdseq {words[0]} was killed")
+
+
+def _python(*words: str | Path, owner: Owner | None = None) -> subprocess.CompletedProcess[str]:
+    """With no more of an environment than the unit will have."""
+    return subprocess.run(
+        [sys.executable, "-P", *words],
+        stdin=subprocess.DEVNULL,
+        capture_output=True,
+        text=True,
+        errors="replace",
+        env={"PATH": _PATH},
+        cwd="/",
+        user=owner.user if owner else None,
+        group=owner.group if owner else None,
+        extra_groups=[] if owner else None,
+    )

@@ -1,0 +1,199 @@
+import os
+import shutil
+import sys
+
+import pytest
+
+from ftl.core.errors import VolumeError
+from ftl.volume.directory import VolumeDirectory
+from nbdseq.adoption import record, trees, units, volumes
+from nbdseq.cli import main
+from nbdseq.routine.settings import describe
+from tests.nbdseq.adoption.machines import acl, contents
+from tests.rigs.commands import background, run
+from tests.rigs.disks import filled_up, mounted
+from tests.rigs.needs import need_programs
+
+#: Each has the folder in another way, and then makes the file `ready`.
+USES = {
+    "open": "file = open('{}/again')",
+    "directory": "os.chdir('{}/base')",
+    "deleted": "file = open('{0}/gone', 'w'); os.unlink('{0}/gone')",
+    "mapped": "file = open('{}/again'); map = mmap.mmap(file.fileno(), 0, prot=1); "
+    "os.closerange(3, 99)",
+    "socket": "os.chdir('/'); listener = socket.socket(socket.AF_UNIX); listener.bind('{}/s')",
+    "container": "os.system('mount --bind \"{}/base\" /mnt')",
+}
+
+
+def refused(machine, match, move=None):
+    """And nothing has changed."""
+    before = contents(machine.folder), machine.leftovers()
+    with pytest.raises(VolumeError, match=match) as caught:
+        (move or machine.adopt)()
+    assert (contents(machine.folder), machine.leftovers()) == before
+    return str(caught.value)
+
+
+def after(monkeypatch, module, name, action):
+    real = getattr(module, name)
+    monkeypatch.setattr(module, name, lambda *given: (real(*given), action(*given))[0])
+
+
+@pytest.mark.slow
+def test_a_real_volume_keeps_everything_there_and_back_and_after_a_restore(real_machine, tmp_path):
+    need_programs("nbdfuse", "mkfs.ext4")
+    machine, target = real_machine, str(tmp_path / "backup")
+    os.setxattr(machine.folder.parent, "system.posix_acl_default", acl(99))
+    expected = contents(machine.folder)
+    machine.adopt(backup=target)
+    assert os.path.ismount(machine.folder) and contents(machine.folder) == expected
+    directory = VolumeDirectory(machine.volume)
+    routine = describe(directory, directory.read_manifest().volume_id)
+    assert (routine["snapshots"], routine["check_every_seconds"]) == ("24h,7d", 30 * 86400)
+    assert main(["backup", "now", str(machine.volume)]) == 0
+    machine.release()
+    assert contents(machine.folder) == expected and not machine.leftovers()
+    refused(machine, "backup of another volume", lambda: machine.adopt(backup=target))
+
+    assert main(["restore", target, str(machine.volume)]) == 0
+    refused(machine, "not empty", lambda: machine.adopt(volume=machine.volume))
+    shutil.rmtree(machine.folder)
+    machine.adopt(volume=machine.volume, backup=target)
+    assert contents(machine.folder) == expected
+    assert main(["snapshot", "create", str(machine.volume), "mine"]) == 0
+    assert machine.release().keeps_volume
+    assert contents(machine.folder) == expected and machine.leftovers() == [machine.volume]
+
+
+@pytest.mark.parametrize("use", USES)
+def test_a_folder_in_use_is_refused_with_the_process(machine, tmp_path, use):
+    # A socket's path is short.
+    if use == "socket" and len(bytes(machine.folder)) > 100:
+        machine.folder = machine.folder.rename(machine.card / "s")
+    code = f"import os, mmap, signal, socket; {USES[use].format(machine.folder)}"
+    code += f"; open('{tmp_path}/ready', 'w').close(); signal.pause()"
+    apart = ("unshare", "--mount") * (use == "container")
+    with background(*apart, sys.executable, "-Sc", code, ready=(tmp_path / "ready").exists) as user:
+        refused(machine, rf"in use by python\S* \(process {user.pid}\b")
+
+
+def test_mounts_in_it_of_it_and_on_it_are_refused(machine, tmp_path):
+    base = machine.folder / "base"
+    with mounted("tmpfs", base, "-t", "tmpfs"):
+        refused(machine, "base is mounted inside")
+        refused(machine, "tmpfs is mounted on", lambda: machine.adopt(base))
+        (base / "inner").mkdir()
+        refused(machine, "needs a local file system", lambda: machine.adopt(base / "inner"))
+    with mounted(base, tmp_path / "elsewhere", "--bind"):
+        refused(machine, "also mounted on .*elsewhere")
+
+
+def test_unfit_folders_and_backups_are_refused(machine, tmp_path):
+    folder = machine.folder
+    (tmp_path / "photos").mkdir()
+    (tmp_path / "photos/one").touch()
+    for match, options in {
+        "does not exist": {"folder": folder / "typo"},
+        "is not a folder": {"folder": folder / "again"},
+        "the place of the volume": {"folder": machine.card},
+        "must be at least": {"size_bytes": 1 << 20},
+        "needs .* of room": {"size_bytes": 1 << 40},
+        "is inside": {"backup": str(folder / "backup")},
+        "holds no backup": {"backup": str(tmp_path / "photos")},
+        "cannot make": {"backup": str(tmp_path / "no/disk")},
+    }.items():
+        refused(machine, match, lambda options=options: machine.adopt(**options))
+    refused(machine, "is not adopted", machine.release)
+    with record.locked():
+        refused(machine, "is running")
+    run("chattr", "+a", folder / "again")
+    refused(machine, "append-only")
+
+
+def test_a_change_during_the_copy_stays_and_the_move_is_undone(machine, monkeypatch):
+    rows = machine.folder / "again"
+    after(monkeypatch, trees, "verify", lambda *_: rows.write_bytes(b"x" * rows.stat().st_size))
+    with pytest.raises(VolumeError, match="something changed"):
+        machine.adopt()
+    assert set(rows.read_bytes()) == set(b"x") and not machine.leftovers()
+
+
+def test_a_service_that_starts_during_the_copy_keeps_its_folder(machine, monkeypatch, request):
+    def start(*_):
+        service = background("sleep", "99", cwd=machine.folder, ready=lambda: True)
+        service.__enter__()
+        request.addfinalizer(lambda: service.__exit__(None, None, None))
+
+    after(monkeypatch, trees, "verify", start)
+    refused(machine, "in use by sleep")
+
+
+def overwrite(path):
+    status = path.stat()
+    with path.open("r+b") as file:
+        file.write(b"?")
+    os.utime(path, ns=(0, status.st_mtime_ns))
+
+
+def unlink_twins(copy):
+    times = copy.stat().st_mtime_ns
+    run("cp", "-a", "--remove-destination", copy / "again", copy / "other")
+    (copy / "other").rename(copy / "again")
+    os.utime(copy, ns=(0, times))
+
+
+FLAWS = {
+    "contents": lambda copy: overwrite(copy / "sparse"),
+    "list of files": lambda copy: (copy / "fifo").unlink(),
+    "owner": lambda copy: os.lchown(copy / "link", 0, 0),
+    "extended attributes": lambda copy: os.removexattr(copy, "system.posix_acl_default"),
+    "hard links": unlink_twins,
+}
+
+
+@pytest.mark.parametrize("flaw", FLAWS)
+def test_a_flawed_copy_never_counts(machine, monkeypatch, flaw):
+    with monkeypatch.context() as patch:
+        after(patch, trees, "copy", lambda _, copy, *__: FLAWS[flaw](copy))
+        refused(machine, f"differs in its .*{flaw}")
+    machine.adopt()
+    after(monkeypatch, trees, "copy", lambda _, copy, *__: FLAWS[flaw](copy))
+    refused(machine, f"differs in its .*{flaw}", machine.release)
+
+
+def test_without_its_mount_the_folder_is_of_no_use_even_to_root(machine):
+    machine.adopt()
+    refused(machine, "adopted already", lambda: machine.adopt(machine.folder / "base"))
+    refused(machine, "an adopted folder", lambda: machine.adopt(machine.folder.parent))
+    machine.drop_mounts()
+    for act in (machine.folder / "new").touch, machine.folder.rmdir:
+        with pytest.raises(PermissionError):
+            act()
+    machine.adopt()
+    assert (machine.folder / "again").exists()
+
+
+def test_the_earlier_copy_stays_until_the_unit_has_worked(machine, monkeypatch):
+    expected = contents(machine.folder)
+    with monkeypatch.context() as patch, pytest.raises(VolumeError, match="cannot mount"):
+        after(patch, units, "install", lambda _: patch.setattr(volumes, "mount", fail))
+        machine.adopt()
+    assert contents(record.of_folder(machine.folder).aside) == expected
+    machine.release()
+    assert contents(machine.folder) == expected and not machine.leftovers()
+
+
+def fail(*_):
+    raise VolumeError("no device")
+
+
+def test_release_needs_room_and_a_record_that_can_be_read(machine):
+    machine.adopt()
+    with filled_up(machine.card):
+        refused(machine, "need .* of room", machine.release)
+    path = next(record.RECORDS.iterdir())
+    sound = path.read_text()
+    path.write_text(sound.replace('"adopted"', '"adoptec"'))
+    refused(machine, "is damaged", machine.release)
+    path.write_text(sound)
