@@ -3,6 +3,8 @@
 While a reserve is short, writes fail as they would have without one. Everything else passes.
 But a file system must write to be mounted, and to delete files before it can trim them. So each
 opening lets a little through, and always leaves most of what it found.
+
+Scheduled snapshots go before any write fails, and before a sparse data file fills its disk.
 """
 
 import errno
@@ -11,7 +13,7 @@ from contextlib import suppress
 from typing import Any
 
 from ftl.core.runtime import Future, Lane
-from ftl.core.units import BLOCK_BYTES, format_size, round_up
+from ftl.core.units import BLOCK_BYTES, MIB, format_size, round_up
 from ftl.devices.base import Buffer
 from ftl.engine.base import Engine, Extent, Picture
 from ftl.engine.health import RETRY_SECONDS
@@ -22,6 +24,8 @@ from ftl.volume.snapshots import log_of
 log = logging.getLogger(__name__)
 
 _LOOK_SECONDS = 1.0
+#: Snapshots that hold less are not worth dropping ahead of need.
+_LEAST_HELD_BYTES = MIB
 
 
 class RationedEngine(Engine):
@@ -31,14 +35,16 @@ class RationedEngine(Engine):
         self._data = data
         self._files: list[ReservingStore | ReservingFile] = [store, data] if data else [store]
         self._map_reserve, self._data_reserve = store.reserve, (data or store).reserve
-        self._turn = Turn(inner.runtime)
+        self._turn, self._dropping = Turn(inner.runtime), Turn(inner.runtime)
+        self._log = log_of(inner)
+        self._dropped_count = 0
         self.read_only, self.runtime = inner.read_only, inner.runtime
         self.counters = inner.counters
         self._looking: Future[None] | None = None
         self._looked_at = self.runtime.now()
         self._written_bytes = self.counters.client_written_bytes
         self._unflushed_bytes = 0
-        self._was_short = self._has_freed = self._stopping = False
+        self._was_short = self._has_freed = self._was_written = self._stopping = False
         self._keep_reserves()
         self._allowed_bytes = min(
             (file.allowance_bytes() for file in self._files if file.reserve.is_short), default=0
@@ -108,6 +114,9 @@ class RationedEngine(Engine):
             self._written_bytes = self.counters.client_written_bytes
             if self._data and self._data.is_trimmed:
                 self._data.is_trimmed, due = False, True
+            # A burst can fill a tight disk within a second.
+            if self._data and self._data.piece_bytes and self._holds_expendable():
+                self._was_written = due = True
         if due and not self._stopping and (self._looking is None or self._looking.done):
             self._looked_at = now
             self._looking = self.runtime.spawn(self._look())
@@ -136,6 +145,8 @@ class RationedEngine(Engine):
                 if self._has_freed and self.is_short:
                     await self._look()
                 if self.is_short:
+                    await self._drop_snapshots()
+                if self.is_short:
                     self._allow(size_bytes)
                 self._unflushed_bytes += size_bytes
                 await self._inner.write(offset, piece)
@@ -159,12 +170,40 @@ class RationedEngine(Engine):
     async def _look(self) -> None:
         await self._return_space()
         await self.runtime.run(Lane.GROW, self._keep_reserves)
+        if self._was_written:
+            self._was_written = False
+            await self._drop_snapshots()
+
+    def _holds_expendable(self) -> bool:
+        engine = self._log
+        is_much = engine and engine.log.maps.stored_bytes >= _LEAST_HELD_BYTES
+        return bool(engine and is_much and engine.snapshots.expendable())
+
+    async def _drop_snapshots(self) -> None:
+        """The scheduled ones, oldest first, for as long as the disk lacks room."""
+        if not (engine := self._log):
+            return
+        async with self._dropping:
+            with suppress(OSError):
+                while not self._stopping and await self._lacks_room():
+                    # What the engine has dropped for its own room may not have gone back yet.
+                    is_owed = engine.snapshots.dropped_count != self._dropped_count
+                    if not (is_owed or await engine.snapshots.drop("its disk is nearly full")):
+                        return
+                    self._dropped_count = engine.snapshots.dropped_count
+                    await engine.return_space()
+                    await self.runtime.run(Lane.GROW, self._keep_reserves)
+
+    async def _lacks_room(self) -> bool:
+        if self.is_short or not (self._data and self._holds_expendable()):
+            return self.is_short
+        return await self.runtime.run(Lane.GROW, self._data.crowds_its_disk)
 
     async def _return_space(self) -> None:
         if not (self._has_freed and self.is_short):
             return
         self._has_freed = False
-        if engine := log_of(self._inner):
+        if engine := self._log:
             # The engine reports its own failures, to whoever writes or flushes next.
             with suppress(OSError):
                 await engine.return_space()

@@ -7,6 +7,7 @@ import numpy as np
 from ftl.core.arrays import byte_ranges
 from ftl.core.units import BLOCK_BYTES
 from ftl.engine.check import Step
+from ftl.layouts.log.check import WHOLE, Part
 from ftl.layouts.log.healing.repair import Finder
 from ftl.volume.checking import Report, check_in_use, damaged_superblocks, note_findings
 from ftl.volume.opening import OpenVolume
@@ -25,7 +26,10 @@ class Outcome:
     covered_bytes: int = 0
 
 
-async def repair_volume(volume: OpenVolume, step: Step, find: Finder) -> Outcome:
+async def repair_volume(
+    volume: OpenVolume, step: Step, find: Finder, part: Part = WHOLE
+) -> Outcome:
+    """Only the log layout can leave out all but a `part`."""
     if not (engine := log_of(volume.engine)):
         return Outcome(await check_in_use(volume, step))
     # An opening for writing has mended those that it found.
@@ -33,7 +37,7 @@ async def repair_volume(volume: OpenVolume, step: Step, find: Finder) -> Outcome
     volume.mended_superblocks = []
     if copies:
         await engine.amend_superblock(lambda now: now)
-    repaired, left = await engine.repair(step, find), Report()
+    repaired, left = await engine.repair(step, find, part), Report()
     left.note_superblocks(still := await damaged_superblocks(volume))
     note_findings(engine, repaired.left, left)
     healed = [*repaired.healed, *(offset // BLOCK_BYTES for offset in copies.difference(still))]

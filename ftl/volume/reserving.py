@@ -26,6 +26,8 @@ _RECORDS_BYTES = MIB
 _TIGHT_BYTES = GIB
 #: The data's reserve is at most this share of a disk.
 _DISK_SHARE = 4
+#: Scheduled snapshots leave others so much of a disk, or else this share of a small one.
+_LEFT_BYTES, _LEFT_SHARE = 256 * MIB, 8
 #: A piece of a long write is this share of staging.
 _PIECES = 8
 _LEAST_WINDOW_BYTES = 64 * KIB
@@ -78,6 +80,15 @@ class ReservingFile(FileDevice):
     def allowance_bytes(self) -> int:
         """Of clients' writes, that use at most half of what is to spare, if each is flushed."""
         return max(0, self.reserve.kept_bytes - _RECORDS_BYTES) // 4
+
+    def crowds_its_disk(self) -> bool:
+        """Waits for I/O. Whether the disk has little left, and the file could take much of that."""
+        disk = os.fstatvfs(self._descriptor)
+        free_bytes = disk.f_bavail * disk.f_frsize
+        if free_bytes >= min(_LEFT_BYTES, disk.f_blocks * disk.f_frsize // _LEFT_SHARE):
+            return False
+        self._count_allocated()
+        return self._sparse_bytes > free_bytes // 2
 
     def window_bytes(self) -> int | None:
         """How much may be written between flushes, if the reserve cannot cover all of staging."""

@@ -9,6 +9,7 @@ objects     the bytes of a point: its header, its sections and their chunks
 writing     makes those
 chains      a point with all that it depends on, as one index
 reading     a point as a disk, for mounts and repairs
+versions    finds lost blocks in any point
 restoring   a point into a new volume
 verifying   reads all, and proves each point
 times       times and durations as people type them

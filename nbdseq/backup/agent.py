@@ -11,10 +11,12 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
+from itertools import count
 from typing import Any, ClassVar, TypeVar
 
 from ftl.core.errors import VolumeError
 from ftl.core.runtime import Future, Lane
+from ftl.core.units import BLOCK_BYTES
 from ftl.engine.layout import Progress
 from ftl.volume.opening import OpenVolume
 from nbdseq.backup import health, wire
@@ -23,6 +25,7 @@ from nbdseq.backup.child import Child, owner_of
 from nbdseq.backup.health import Health
 from nbdseq.backup.settings import Settings, Status
 from nbdseq.backup.source import Source
+from nbdseq.backup.versions import Found, Wanted
 from nbdseq.backup.wire import Fields, Message
 
 log = logging.getLogger(__name__)
@@ -63,6 +66,9 @@ class Agent:
         self._trying: list[Future[Fields]] = []
         self._served: list[Future[Fields]] = []
         self._starting: list[Future[Fields]] = []
+        #: A repair that waits for lost blocks, and which those are.
+        self._seeking: list[Future[Fields]] = []
+        self._wanted: Wanted = {}
         self._turn = asyncio.Lock()
         self._errands: set[asyncio.Task[Any]] = set()
 
@@ -141,6 +147,17 @@ class Agent:
             if self._progress is progress:
                 self._progress = None
 
+    async def find(self, wanted: Wanted) -> Found:
+        """For the engine's runtime. The sender looks for them once it is between two points."""
+        if not self._settings:
+            return {}
+        _fail(self._seeking, "another repair has begun")
+        self._seeking.append(outcome := Future[Fields](self._runtime))
+        self._wanted = wanted
+        self._woken.set()
+        found: Found = (await outcome)["found"]
+        return found
+
     def give_up(self) -> None:
         """Nobody waits for `change` any more."""
         _fail(self._starting, "interrupted")
@@ -182,7 +199,7 @@ class Agent:
         if self._visitor:
             self._visitor[1].transport.abort()
             self._visitor = None
-        for waiting in self._asking, self._trying, self._served, self._starting:
+        for waiting in self._asking, self._trying, self._served, self._starting, self._seeking:
             _fail(waiting, reason)
 
     async def _keep_a_sender(self, settings: Settings) -> None:
@@ -286,6 +303,14 @@ class Agent:
         match fields["action"]:
             case "wait":
                 await self._until_due(source, reader)
+                if self._seeking:
+                    return {"wanted": [[at, [*sums]] for at, sums in self._wanted.items()]}, b""
+            case "found":
+                blocks = (payload[at : at + BLOCK_BYTES] for at in count(0, BLOCK_BYTES))
+                found = dict(zip(map(tuple, fields["versions"]), blocks, strict=False))
+                _resolve(self._seeking, {"found": found})
+            case "missed":
+                _fail(self._seeking, fields["error"])
             case "reached":
                 _resolve(self._starting, {})
             case "succeeded":
@@ -318,7 +343,7 @@ class Agent:
         watcher = asyncio.create_task(reader.read(1))
         watcher.add_done_callback(lambda _: self._woken.set())
         try:
-            while not self._asking:
+            while not (self._asking or self._seeking):
                 if watcher.done():
                     raise watcher.exception() or EOFError
                 due_at = self._began_at + (min(every, _RETRY_SECONDS) if state.error else every)
@@ -334,14 +359,16 @@ class Agent:
         finally:
             watcher.cancel()
             await asyncio.wait([watcher])
-        self._began_at = time.monotonic()
-        _move(self._asking, self._trying)
+        if not self._seeking:
+            self._began_at = time.monotonic()
+            _move(self._asking, self._trying)
 
     def _fail(self, error: str, *, tried: bool = False) -> None:
         """Those who have asked during a try that the sender has `tried` get one of their own."""
         assert self._health
         self._health.fail(error)
-        for waiting in self._trying, self._served, self._starting, [] if tried else self._asking:
+        untried = () if tried else (self._asking, self._seeking)
+        for waiting in self._trying, self._served, self._starting, *untried:
             _fail(waiting, error)
 
     def _lag_seconds(self) -> float:

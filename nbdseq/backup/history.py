@@ -16,6 +16,7 @@ from nbdseq.backup.settings import Settings
 from nbdseq.backup.stores import UNFINISHED_SUFFIX, BrokenError, Store, TargetError
 from nbdseq.backup.target import Target
 from nbdseq.backup.tenure import Tenure
+from nbdseq.backup.versions import Found, Wanted, versions_in
 from nbdseq.backup.writing import Writer
 
 _CACHE_BYTES = 4 * MIB
@@ -54,6 +55,9 @@ class History:
         except BaseException:
             self._forget()
             raise
+
+    def find(self, wanted: Wanted) -> Found:
+        return versions_in(self._target, wanted)
 
     def _forget(self) -> None:
         self._listing = None

@@ -8,19 +8,20 @@ from typing import Any
 
 import numpy as np
 
-from ftl.core.arrays import Numbers, byte_ranges
+from ftl.core.arrays import byte_ranges
 from ftl.core.errors import VolumeError
 from ftl.core.units import BLOCK_BYTES, divide_up
 from ftl.devices.s3.key_file import KeyFile
 from ftl.volume.directory import VolumeDirectory
 from nbdseq.backup import settings as records
 from nbdseq.backup.chains import Chain
-from nbdseq.backup.objects import Section, StoredPoint
+from nbdseq.backup.objects import StoredPoint
 from nbdseq.backup.points import Level, Point, point_id_of
 from nbdseq.backup.settings import Settings
 from nbdseq.backup.stores import BrokenError, open_store
 from nbdseq.backup.target import Marker, Target
 from nbdseq.backup.times import choose, parse_time
+from nbdseq.backup.versions import Found, Wanted, versions_in
 
 _HEADERS_AT_ONCE = 8
 
@@ -120,45 +121,13 @@ def describe_points(target: Target) -> dict[Point, dict[str, Any]]:
     return {point: described[point] for point in target.listing().points if point in described}
 
 
-def find_versions(
-    directory: VolumeDirectory, wanted: dict[int, set[int]]
-) -> dict[tuple[int, int], bytes]:
-    """By number and checksum, those of these blocks that any point of the volume's backup has,
-    verified. Waits for the target, so it is not for a server. Empty if no backup is set."""
+def find_versions(directory: VolumeDirectory, wanted: Wanted) -> Found:
+    """Waits for the target, so it is not for a server. Empty if no backup is set."""
     settings = records.load(directory, Settings, directory.read_manifest().volume_id)
-    keys = [block << 32 | checksum for block, checksums in wanted.items() for checksum in checksums]
-    if not (settings and keys):
+    if not (settings and wanted):
         return {}
-    found: dict[tuple[int, int], bytes] = {}
-    blocks, missing = np.array(sorted(wanted)), np.array(keys, np.uint64)
     with closing(_target_of(settings)) as target:
-        for point in reversed(target.listing().points):
-            for stored, section in _sections_with(target, point, blocks):
-                theirs = section.blocks.astype(np.uint64) << np.uint64(32) | section.checksums
-                rows = (np.isin(theirs, missing) & (section.checksums != 0)).nonzero()[0]
-                chunks, places = section.find(rows)
-                for chunk in np.unique(chunks).tolist():
-                    with suppress(BrokenError):
-                        [data], inside = stored.chunks(section, [chunk]), chunks == chunk
-                        starts = (places[inside] * BLOCK_BYTES).tolist()
-                        for key, at in zip(theirs[rows[inside]].tolist(), starts, strict=True):
-                            found[key >> 32, key & 0xFFFFFFFF] = data[at : at + BLOCK_BYTES]
-                        missing = np.setdiff1d(missing, theirs[rows[inside]])
-                if not len(missing):
-                    return found
-    return found
-
-
-def _sections_with(
-    target: Target, point: Point, blocks: Numbers
-) -> Iterator[tuple[StoredPoint, Section]]:
-    """Those that can be read, and may have some of these."""
-    with suppress(BrokenError):
-        stored = StoredPoint(target, point)
-        for index, (first, last, *_) in enumerate(stored.header.sections):
-            if blocks.searchsorted(first) < blocks.searchsorted(last, "right"):
-                with suppress(BrokenError):
-                    yield stored, stored.section(index)
+        return versions_in(target, wanted)
 
 
 def _target_of(settings: Settings) -> Target:

@@ -69,9 +69,19 @@ def _serve(call: Line, user: list[int] | None) -> NoReturn:
         is_denied = isinstance(error.__cause__, PermissionError)
         call("failed", error=f"{error}{_denial_hint() if is_denied else ''}")
 
+    def wait() -> None:
+        """Meanwhile a repair may ask for blocks that the volume has lost."""
+        while wanted := call("wait")[0].get("wanted"):
+            try:
+                found = history.find({block: {*checksums} for block, checksums in wanted})
+            except VolumeError as error:
+                call("missed", error=str(error))
+            else:
+                call("found", b"".join(found.values()), versions=[*found])
+
     def wait_out(error: TargetError) -> None:
         fail(error)
-        call("wait")
+        wait()
 
     if settings.is_fresh:
         try:
@@ -80,7 +90,7 @@ def _serve(call: Line, user: list[int] | None) -> NoReturn:
         except VolumeError as error:
             fail(error)
     while True:
-        call("wait")
+        wait()
         try:
             call("succeeded", **history.back_up(wait_out))
         except VolumeError as error:

@@ -73,7 +73,7 @@ def split(path: Path) -> tuple[Path, str | None]:
         return path, None
     if not VolumeDirectory(Path(volume)).manifest_path.exists():
         return path, None
-    check_name(name)
+    check_name(name, or_scheduled=True)
     return Path(volume), name
 
 

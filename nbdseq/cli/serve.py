@@ -13,6 +13,7 @@ from collections.abc import Callable
 from contextlib import AsyncExitStack, closing
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import uvloop
 
@@ -43,6 +44,7 @@ from nbdseq.cli import arguments as types
 from nbdseq.cli.endpoints import Endpoints
 from nbdseq.cli.heartbeat import Heartbeat
 from nbdseq.control.desk import Desk
+from nbdseq.control.job import Operation
 from nbdseq.control.operations import OPERATIONS
 from nbdseq.host import flusher
 from nbdseq.host.contents import is_blank
@@ -52,6 +54,7 @@ from nbdseq.monitor.facts import Observer
 from nbdseq.monitor.http import HttpServer, Response
 from nbdseq.monitor.site import Site
 from nbdseq.monitor.stand_in import StandIn
+from nbdseq.routine.routine import Routine
 from nbdseq.server import Server
 from nbdseq.status.watch import Watch
 
@@ -207,6 +210,9 @@ async def _serve(
         backups.start()
         running.push_async_callback(backups.stop)
         running.push_async_callback(desk.stop)
+        routine = Routine(volume, partial(_perform, desk, heartbeat), watch.verdict)
+        routine.start()
+        running.push_async_callback(routine.stop)
 
         def take(head: bytes, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> bool:
             if taken := desk.take(head, reader, writer):
@@ -237,6 +243,13 @@ async def _serve(
         running.callback(setattr, signals, "on_signal", None)
         await heartbeat.run(lambda: not (signals.have_come or volume.device.revoked))
         systemd.notify("STOPPING=1")
+
+
+async def _perform(
+    desk: Desk, heartbeat: Heartbeat, operation: Operation, arguments: dict[str, Any]
+) -> Any:
+    heartbeat.rouse()
+    return await desk.perform(operation, arguments)
 
 
 def _heartbeat(

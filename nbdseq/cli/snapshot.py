@@ -47,7 +47,7 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.action == "list":
         _show(do(snapshots.LIST), as_json=arguments.json)
         return 0
-    check_name(name := arguments.name)
+    check_name(name := arguments.name, or_scheduled=arguments.action != "create")
     volume = types.printable(str(arguments.volume))
     if arguments.action == "create":
         from nbdseq.host.freezing import frozen

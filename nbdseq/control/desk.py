@@ -12,6 +12,7 @@ from functools import partial
 from typing import Any
 
 from ftl.core.errors import VolumeError
+from ftl.core.runtime import Future
 from ftl.engine.layout import Progress
 from ftl.volume.opening import OpenVolume
 from nbdseq.control import messages
@@ -57,6 +58,8 @@ class Desk:
         self._operations = {operation.name: operation for operation in operations}
         self._queues: dict[str, asyncio.Lock] = defaultdict(asyncio.Lock)
         self._calls: dict[asyncio.Task[None], _Call] = {}
+        #: The server's own jobs, and their queues.
+        self._chores: dict[Job, str] = {}
         self._server = server
         self._adoptions: set[asyncio.Task[None]] = set()
         self._stopping = False
@@ -77,11 +80,29 @@ class Desk:
         task.add_done_callback(self._calls.pop)
         return True
 
+    async def perform(self, operation: Operation, arguments: dict[str, Any]) -> Any:
+        """For the server itself. A command that wants the same queue interrupts it. If it is
+        cancelled, it interrupts the work and waits for that."""
+        async with self._queues[operation.queue]:
+            job = self._new_job(lambda done, total: None)
+            outcome = operation.start(job, arguments)
+            self._chores[job], ended = operation.queue, _end_of(outcome)
+            try:
+                await ended.wait()
+            finally:
+                job.interrupt(_STOPPING)
+                job.tick()
+                await ended.wait()
+                del self._chores[job]
+            return outcome.result()
+
     @property
     def is_busy(self) -> bool:
-        return bool(self._calls)
+        return bool(self._calls or self._chores)
 
     def tick(self) -> None:
+        for job in self._chores:
+            job.tick()
         for call in self._calls.values():
             call.tick()
 
@@ -156,16 +177,24 @@ class Desk:
                     call.job.hear(json.loads(line))
             self._interrupt(task, "interrupted")
 
+        for job, queue in self._chores.items():
+            if queue == operation.queue:
+                job.interrupt("a command goes first")
         watcher = asyncio.create_task(watch_for_the_end())
         try:
             async with self._queues[operation.queue]:
                 call.started = True
-                outcome, ended = operation.start(call.job, arguments), asyncio.Event()
-                outcome.when_done(lambda _: ended.set())
-                await ended.wait()
+                outcome = operation.start(call.job, arguments)
+                await _end_of(outcome).wait()
                 return outcome.result()
         finally:
             watcher.cancel()
+
+
+def _end_of(outcome: Future[Any]) -> asyncio.Event:
+    ended = asyncio.Event()
+    outcome.when_done(lambda _: ended.set())
+    return ended
 
 
 def _send(writer: asyncio.StreamWriter, message: bytes) -> None:

@@ -11,9 +11,10 @@ _ACTIVE_SECONDS = 1.0
 
 
 class Pace:
-    def __init__(self, job: Job, figure: str) -> None:
-        """Progress is published as that figure."""
-        self._figure = figure
+    def __init__(self, job: Job, figure: str, *, always: bool = False) -> None:
+        """Progress is published as that figure. Work that nobody waits for is `always` held back,
+        since a database's next commit may come at any moment."""
+        self._figure, self._always = figure, always
         self._job = job
         self._now = job.volume.engine.runtime.now
         self._requests = self._count_requests()
@@ -28,7 +29,7 @@ class Pace:
         now = self._now()
         if self._requests != (requests := self._count_requests()):
             self._requests, self._active_at = requests, now
-        if now - self._active_at < _ACTIVE_SECONDS:
+        if self._always or now - self._active_at < _ACTIVE_SECONDS:
             self._owed_seconds += (now - self._resumed_at) * (1 - SHARE) / SHARE
         if self._owed_seconds > 0:
             await self._job.rest(self._owed_seconds)

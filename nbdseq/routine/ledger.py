@@ -12,7 +12,7 @@ from functools import partial
 from typing import Any, ClassVar
 
 from ftl.core.errors import VolumeError
-from ftl.core.runtime import Future, Lane
+from ftl.core.runtime import Lane
 from ftl.volume.opening import OpenVolume
 from nbdseq import records
 from nbdseq.backup.points import EPOCH, MILLISECOND
@@ -38,6 +38,8 @@ class Ledger:
         saved = records.load(self._directory, Progress, volume_id)
         self.progress = saved or Progress(volume_id.hex())
         self.on_change: Callable[[], None] = lambda: None
+        #: Done once all that has been noted is saved, or cannot be.
+        self.saved = self._runtime.yield_now()
         now, age = Reading.now(), self.progress.age
         if saved:
             with suppress(OverflowError):
@@ -71,15 +73,17 @@ class Ledger:
         if not settings.check_seconds:
             anew += ["checked_share", "check_error"]
         if settings.notify != earlier.notify:
-            anew += ["told", "notify_error"]
+            anew += ["told"]
+        if "notify" in changes:
+            anew += ["notify_error"]
         notes = {name: getattr(fresh, name) for name in anew}
         if settings.check_seconds and self.progress.check_age is None:
             notes |= {"check_age": self.age(), "check_time": time.time()}
-        saved = self.note(**notes)
+        self.note(**notes)
         self.on_change()
-        await saved
+        await self.saved
 
-    def note(self, **changes: Any) -> Future[None]:
+    def note(self, **changes: Any) -> None:
         """Saves the progress. The routine goes on even if the card takes no writes."""
         now = Reading.now()
         changes |= {"time": now.time.timestamp(), "boot": now.boot, "uptime_ms": now.uptime_ms}
@@ -89,4 +93,4 @@ class Ledger:
             with suppress(OSError, VolumeError):
                 records.save(self._directory, progress)
 
-        return self._runtime.run(Lane.GROW, save)
+        self.saved = self._runtime.run(Lane.GROW, save)

@@ -14,6 +14,7 @@ from urllib.parse import SplitResult, quote, unquote_to_bytes, urlsplit
 
 from ftl.core.errors import VolumeError
 
+NO_ANSWER = "it does not answer"
 #: ntfy makes an attachment of a longer one.
 _MOST_BYTES = 4000
 _SOCKET_SECONDS = 20.0
@@ -49,7 +50,7 @@ def _post(url: str, sentence: str) -> str | None:
     except socket.gaierror:
         return "its host's name cannot be looked up"
     except TimeoutError:
-        return "it does not answer"
+        return NO_ANSWER
     except ssl.SSLCertVerificationError:
         return "its certificate is not trusted, or this machine's clock is wrong"
     except ssl.SSLError:

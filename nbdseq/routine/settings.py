@@ -56,7 +56,7 @@ class Progress(records.Record):
     #: The share that is done, of a check that has begun and not ended.
     checked_share: float | None = None
     check_error: str | None = None
-    #: The verdict of the last notice that has arrived.
+    #: The verdict of the last notice that has arrived, and the kinds of its reasons.
     told: str = "healthy"
     notify_error: str | None = None
 

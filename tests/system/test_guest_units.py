@@ -11,6 +11,20 @@ from tests.system.guests import DATABASE, FOR_UNITS, GUEST_MARKS, KERNEL_ERRORS,
 
 pytestmark = [*GUEST_MARKS, one_kernel]
 
+INBOX = """
+from http.server import BaseHTTPRequestHandler, HTTPServer
+
+class Handler(BaseHTTPRequestHandler):
+    def do_POST(self):
+        notices.write(self.rfile.read(int(self.headers["Content-Length"])) + b"\\n")
+        self.send_response(200)
+        self.end_headers()
+
+server = HTTPServer(("127.0.0.1", 8080), Handler)
+notices = open("/run/notices", "wb", buffering=0)
+server.serve_forever()
+"""
+
 
 @pytest.fixture
 def pi(machine, shell):
@@ -41,6 +55,25 @@ def test_the_database_goes_on_when_the_keeper_is_killed_and_then_the_server(pi):
         [ $(ls /run/nbdseq-staging/nbdseq | wc -l) = 1 ]
     """)
     assert not KERNEL_ERRORS.search(pi("dmesg"))
+
+
+def test_the_routine_works_inside_the_units_sandbox(machine, pi):
+    machine.write("/root/inbox.py", INBOX)
+    pi("""
+        volume=/var/lib/nbdseq/data
+        systemd-run --unit inbox /opt/nbdseq/bin/python /root/inbox.py
+        within 120 test -e /run/notices
+        nbdseq set $volume --snapshots 24h,7d --check 20s --notify http://localhost:8080/secret
+        within 200 grep -q '"has_checked": true' $volume/routine-status.json
+        nbdseq snapshot list $volume | grep _auto-
+        fallocate -l $(($(df --output=avail -k /mnt/data | tail -1) - 4096))K /mnt/data/ballast
+        within 200 grep 'needs attention.* /mnt/data is 9.% full' /run/notices
+        rm /mnt/data/ballast
+        within 200 grep 'is healthy again' /run/notices
+        [ $(journalctl -u nbdseq@data | grep -c -e secret -e Traceback) = 0 ]
+        nbdseq set $volume --snapshots off --check off --notify off
+        systemctl stop inbox; commits
+    """)
 
 
 def test_a_stand_in_runs_as_the_owner_and_gives_way_to_the_unit(pi):

@@ -51,6 +51,7 @@ def test_a_volume_is_checked_defragmented_moved_joined_by_another_and_deleted(ro
     file, logs = root / "mnt/data/file", root / "mnt/logs"
     recipes.follow("Looking after a volume")
     file.write_text("kept")
+    recipes.follow("The routine")
     recipes.follow("Checking")
     recipes.follow("Changing settings")
     recipes.follow("Defragmenting")
@@ -67,6 +68,7 @@ def test_snapshots_are_taken_mounted_copied_and_rolled_back(root):
     recipes, data = Recipes("snapshots.md", root), root / "mnt/data"
     recipes.follow("Snapshots")
     (data / "file").write_text("monday")
+    recipes.follow("On a schedule")
     recipes.follow("Taking a snapshot")
     (data / "file").write_text("tuesday")
     recipes.follow("Getting files back")

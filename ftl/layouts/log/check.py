@@ -24,6 +24,10 @@ from ftl.map.snapshots import BLOCK_MASK, NOWHERE, base_of, is_catalog_block, st
 _PREFETCHED_BYTES = 4 * MIB
 _ANY_SEQUENCE = 1 << 64
 
+#: From one share of the segments to another. Blocks that were given up count in every part.
+Part = tuple[float, float]
+WHOLE = (0.0, 1.0)
+
 
 @dataclass(eq=False)
 class LogCheck:
@@ -42,15 +46,19 @@ class LogCheck:
         self.lost: list[int] = []
         self._found: list[Fault] = []
 
-    async def run(self) -> Findings:
+    async def run(self, part: Part = WHOLE) -> Findings:
         table, current_map = self._table, self._log.current_map
         current_map()
         faults, counted = self._check_totals() if self._at_rest else ([], table.live)
-        total = int(counted[1:].sum())
+        segments = counted[1:].nonzero()[0] + 1
+        segments = segments[
+            (segments > part[0] * table.count) & (segments <= part[1] * table.count)
+        ]
+        total = int(counted[segments].sum())
         check = Check(self._fetcher, current_map, self._step, total, self._follow)
         check.faults += faults
         unlisted = []
-        for segment in (counted[1:].nonzero()[0] + 1).tolist():
+        for segment in segments.tolist():
             ids, fault = await self._list(segment)
             if fault:
                 # A glitch passes, and so does the renumbering of hole maps as the volume grows.

@@ -32,7 +32,7 @@ from ftl.format.superblock import (
     Superblocks,
 )
 from ftl.layouts.log.budget import Budget, check_budget
-from ftl.layouts.log.check import LogCheck
+from ftl.layouts.log.check import WHOLE, LogCheck, Part
 from ftl.layouts.log.cleaner.chunks import ChunkReader
 from ftl.layouts.log.cleaner.cleaner import Cleaner
 from ftl.layouts.log.cleaner.defrag import Defrag, Defragmented
@@ -122,7 +122,7 @@ class LogEngine(TranslatingEngine):
         )
         self._connect(streams, LogLayout(log, sealer, compressor, cleaner, expansion, staging), log)
         self._merger = Merger(log, cleaner, runtime, health)
-        self.snapshots = Snapshots(
+        self.snapshots = expansion.snapshots = Snapshots(
             log, Views(log, self._reader, staging, runtime), self._merger, self._sealer, cleaner,
             health, Turn(runtime), self._require_snapshots,
         )  # fmt: skip
@@ -269,7 +269,7 @@ class LogEngine(TranslatingEngine):
     def _tick_work(self, *, idle: bool) -> None:
         self.log.tick()
         self._healer.tick()
-        self._expansion.check()
+        self._expansion.tick()
         self.cleaner.tick(idle=idle)
         if idle:
             self.log.give_back()
@@ -322,13 +322,13 @@ class LogEngine(TranslatingEngine):
             if apart:
                 self.log.end_stream(stream)
 
-    async def repair(self, step: Step, find: Finder) -> Repaired:
+    async def repair(self, step: Step, find: Finder, part: Part = WHOLE) -> Repaired:
         """Check everything, and mend what can be. `find` is asked for what parity cannot."""
         repair = Repair(
             self.log, partial(self._log_check, at_rest=False), self._healer, self.cleaner,
             self._mover(), self._casebook, self.volume_id,
         )  # fmt: skip
-        return await repair.run(step, find)
+        return await repair.run(step, find, part)
 
     async def set_parity(self, parity: bool) -> None:
         """For new writes. Durable on return."""

@@ -155,8 +155,9 @@ class Space:
     def snapshots_take_room(self) -> bool:
         return bool(self._catalog_room())
 
-    def wants_more_segments(self) -> bool:
-        """So that cleaning stays as cheap with snapshots as on a volume that is just full."""
+    def wants_more_segments(self, spare_share: float = 1) -> bool:
+        """So that cleaning stays as cheap with snapshots as on a volume that is just full, or on
+        one with that share of its spare."""
         if not self._maps.stored_bytes or self._maps.deleted:
             return False
         now, created, parity = self.geometry, self.geometry.as_created(), self.budget.parity
@@ -165,7 +166,9 @@ class Space:
             usable_bytes(created, parity) - created.size_bytes,
             min(spare_of(created, parity), _LEAST_SPARE) * now_bytes,
         )
-        return self._table.stored_bytes() > max(now.size_bytes, now_bytes - spare_bytes)
+        return self._table.stored_bytes() > max(
+            now.size_bytes, now_bytes - spare_share * spare_bytes
+        )
 
     # The cleaner.
 

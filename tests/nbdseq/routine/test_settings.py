@@ -9,12 +9,6 @@ from tests.rigs.notices import Inbox
 from tests.rigs.server import Server
 
 
-@pytest.fixture
-def path(tmp_path):
-    succeeds("create", tmp_path / "v", "--size", "16M")
-    return tmp_path / "v"
-
-
 def routine(path):
     directory = VolumeDirectory(path)
     return describe(directory, directory.read_manifest().volume_id)

@@ -13,7 +13,7 @@ from ftl.core.findings import Findings
 from ftl.engine.check import Step
 from ftl.format.checksums import DAMAGED, Checksums
 from ftl.format.deltas import without_bases
-from ftl.layouts.log.check import LogCheck
+from ftl.layouts.log.check import LogCheck, Part
 from ftl.layouts.log.cleaner.cleaner import Cleaner
 from ftl.layouts.log.cleaner.mover import Mover
 from ftl.layouts.log.core.log import Log
@@ -52,9 +52,9 @@ class Repair:
     _casebook: Casebook
     _volume_id: bytes
 
-    async def run(self, step: Step, find: Finder) -> Repaired:
+    async def run(self, step: Step, find: Finder, part: Part) -> Repaired:
         table = self._log.table
-        found = await (check := self._new_check(step)).run()
+        found = await (check := self._new_check(step)).run(part)
         for fault in check.stripe_faults:
             self._healer.note(fault)
         lost = self._clients(np.array(check.lost, np.int64))
@@ -66,7 +66,7 @@ class Repair:
         damaged = {*check.faulty, *(fault.bad[0] >> table.shift for fault in check.stripe_faults)}
         await self._rewrite(sorted(damaged), step)
         covered_blocks = await self._cover(step)
-        left = await (check := self._new_check(step)).run() if found != Findings() else found
+        left = await (check := self._new_check(step)).run(part) if found != Findings() else found
         lost = self._clients(np.array(check.lost, np.int64))
         for block, entry in zip(lost.tolist(), self._log.current_map().get(lost), strict=True):
             self._casebook.note_lost(block & BLOCK_MASK, entry)

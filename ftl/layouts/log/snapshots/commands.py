@@ -2,13 +2,17 @@
 
 Each of these is settled by one catalog block in the log. What the maps then have to do
 follows in steps.
+
+A scheduled snapshot has a name that no user can give. It is dropped when its room or its place
+in the catalog is needed, unless a client has it open.
 """
 
 import errno
 import logging
 import re
 import time
-from collections.abc import Awaitable, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import asynccontextmanager
 from dataclasses import dataclass
 from functools import partial
 
@@ -28,10 +32,15 @@ log = logging.getLogger(__name__)
 
 MAX_SNAPSHOTS = 256
 _NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9._:+-]{0,63}")
+SCHEDULED_PREFIX = "_auto-"
 
 
-def check_name(name: str) -> None:
-    if not _NAME.fullmatch(name):
+def is_scheduled(name: str) -> bool:
+    return name.startswith(SCHEDULED_PREFIX)
+
+
+def check_name(name: str, *, or_scheduled: bool = False) -> None:
+    if not _NAME.fullmatch(name[1:] if or_scheduled and is_scheduled(name) else name):
         raise VolumeError(
             f"{name[:80]!r} cannot name a snapshot: use up to 64 letters, digits and . _ - : +, "
             "and begin with a letter or digit"
@@ -52,6 +61,9 @@ class Snapshots:
 
     def __post_init__(self) -> None:
         self._catalog, self._space = self._log.catalog, self._log.space
+        #: How many scheduled ones this opening has dropped.
+        self.dropped_count = 0
+        self._is_rolling_back = False
         views = self._views
         self.all, self.get, self.open, self.changes = (
             views.all,
@@ -60,14 +72,16 @@ class Snapshots:
             views.changes,
         )
 
-    async def create(self, name: str) -> Snapshot:
+    async def create(self, name: str, *, scheduled: bool = False) -> Snapshot:
         """It has every write acknowledged so far, and is durable on return."""
-        check_name(name)
+        check_name(name, or_scheduled=scheduled)
         async with self._turn:
             self._sealer.raise_if_refused()
             if any(each.name == name for each in self._catalog.snapshots):
                 raise VolumeError(f"there is already a snapshot named {name!r}")
-            if len(self._catalog.snapshots) >= MAX_SNAPSHOTS:
+            if len(self._catalog.snapshots) >= MAX_SNAPSHOTS and not await self.drop(
+                f"a volume can have {MAX_SNAPSHOTS}"
+            ):
                 raise VolumeError(f"a volume can have {MAX_SNAPSHOTS} snapshots; delete one first")
             era = self._ending_era()
             self._space.is_taking_snapshot = True
@@ -84,16 +98,33 @@ class Snapshots:
         """Durable on return. Its space is freed in the background."""
         async with self._turn:
             self._sealer.raise_if_refused()
-            snapshot = self.get(name)
             await self._health.until(self._may_record)
-            self._views.refuse_open([snapshot])
-            durable = self._record(*self._catalog.removing(snapshot, self._log.maps.era))
-            self._merger.start()
-            await durable
+            self._views.refuse_open([snapshot := self.get(name)])
+            await self._remove(snapshot)
+
+    def expendable(self) -> Snapshot | None:
+        """The one that would be dropped next."""
+        scheduled = (each for each in self._catalog.snapshots if is_scheduled(each.name))
+        closed = (each for each in scheduled if not self._views.is_open(each))
+        return None if self._is_rolling_back else next(closed, None)
+
+    def try_to_drop(self, reason: str) -> bool:
+        """It takes no turn, since the command that has the turn may be waiting for this room."""
+        if not ((snapshot := self.expendable()) and self._may_record()):
+            return False
+        self._remove(snapshot)
+        self.dropped_count += 1
+        log.warning("dropped the scheduled snapshot %s, since %s", snapshot.name, reason)
+        return True
+
+    async def drop(self, reason: str) -> bool:
+        """False if there is none to drop."""
+        await self._health.until(lambda: not self.expendable() or self._may_record())
+        return self.try_to_drop(reason)
 
     async def rollback(self, name: str, *, force: bool = False) -> list[str]:
         """For a volume without clients. Returns the later snapshots, which only force destroys."""
-        async with self._turn:
+        async with self._turn, self._dropping_none():
             self._sealer.raise_if_refused()
             snapshot, era = self.get(name), self._ending_era()
             later = [each for each in self._catalog.snapshots if each.era > snapshot.era]
@@ -130,6 +161,19 @@ class Snapshots:
         """Finish what is under way."""
         async with self._turn:
             await self._merger.settled()
+
+    @asynccontextmanager
+    async def _dropping_none(self) -> AsyncIterator[None]:
+        self._is_rolling_back = True
+        try:
+            yield
+        finally:
+            self._is_rolling_back = False
+
+    def _remove(self, snapshot: Snapshot) -> Future[None]:
+        durable = self._record(*self._catalog.removing(snapshot, self._log.maps.era))
+        self._merger.start()
+        return durable
 
     def _take(self, name: str, era: int) -> tuple[Snapshot, Future[None]]:
         snapshot = Snapshot(name, era, round(time.time(), 3), self._space.geometry.size_bytes)

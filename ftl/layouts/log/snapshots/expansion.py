@@ -1,7 +1,9 @@
-"""Adds segments for what snapshots hold. None is dropped for room: failing this, writes fail."""
+"""Adds segments for what snapshots hold. Failing this, scheduled ones are dropped, and then
+writes fail."""
 
 import errno
 import logging
+from contextlib import suppress
 from dataclasses import dataclass
 
 from ftl.core.errors import VolumeError
@@ -11,6 +13,7 @@ from ftl.devices.base import Device
 from ftl.engine.health import Health
 from ftl.layouts.log.core.log import Log
 from ftl.layouts.log.growth import Growth
+from ftl.layouts.log.snapshots.commands import Snapshots
 
 log = logging.getLogger(__name__)
 
@@ -18,6 +21,8 @@ log = logging.getLogger(__name__)
 _STEP_SHARE, _LEAST_STEP_SEGMENTS = 16, 4
 _RETRY_SECONDS = 10
 _NAMED = 8
+#: Where the data area cannot grow, scheduled snapshots leave this share of the least spare.
+_KEPT_SPARE = 0.5
 
 
 @dataclass(eq=False)
@@ -32,6 +37,8 @@ class Expansion:
         self._space, self._catalog, self._maps = self._log.space, self._log.catalog, self._log.maps
         #: Whether the volume is open for writing.
         self.writable = False
+        #: Made after the write path, which this is part of.
+        self.snapshots: Snapshots
         self._growing = False
         self._retry_at = 0.0
         self._obstacle = ""
@@ -44,7 +51,15 @@ class Expansion:
         """Whether writers have no room, and the data area was last found unable to grow."""
         space = self._space
         is_short = space.snapshots_take_room() and space.is_at_rest() and space.free_blocks() <= 0
-        return bool(self._obstacle) and is_short and not self._maps.deleted
+        is_stuck = bool(self._obstacle) and is_short and not self._maps.deleted
+        return is_stuck and not self.snapshots.expendable()
+
+    def tick(self) -> None:
+        if self._obstacle and not self._growing and self._space.wants_more_segments(_KEPT_SPARE):
+            # Whoever writes next hears of a failure.
+            with suppress(OSError):
+                self._drop()
+        self.check()
 
     def check(self) -> None:
         if self._may_grow() and self._space.wants_more_segments():
@@ -57,6 +72,8 @@ class Expansion:
         """The cleaner has found nothing for a writer that waits."""
         if self._may_grow():
             self._start_growing()
+            return
+        if self._drop():
             return
         names = [snapshot.name for snapshot in self._catalog.snapshots]
         if not names:
@@ -72,6 +89,16 @@ class Expansion:
             log.error("%s", message)
         raise OSError(errno.ENOSPC, message)
 
+    def _drop(self) -> bool:
+        """Whether one has been dropped, or will be after the commit that has been asked for."""
+        if not (self.writable and self.snapshots.expendable()):
+            return False
+        self.snapshots.try_to_drop("the volume needs its room")
+        if not self.snapshots.expendable():
+            # The others may have more of the device.
+            self._retry_at = 0.0
+        return True
+
     def _may_grow(self) -> bool:
         return self.writable and not self._growing and self._runtime.now() >= self._retry_at
 
@@ -84,6 +111,10 @@ class Expansion:
             now = self._space.geometry
             # A host's disk that filled up under the data would take no deletion either.
             spare = await self._runtime.run(Lane.GROW, self._device.most_bytes)
+            if self.snapshots.expendable():
+                # The data area never shrinks, so these get only half of what it could gain.
+                created = now.as_created()
+                spare = (spare + created.device_bytes * now.size_bytes // created.size_bytes) // 2
             fitting = (spare - now.device_bytes) // now.segment_bytes
             if fitting < 1:
                 raise VolumeError("its device has no more room")

@@ -143,9 +143,12 @@ class Views:
         self._open.append(view)
         return view
 
+    def is_open(self, snapshot: Snapshot) -> bool:
+        return any(view.era == snapshot.era for view in self._open)
+
     def refuse_open(self, doomed: list[Snapshot]) -> None:
         for snapshot in doomed:
-            if any(view.era == snapshot.era for view in self._open):
+            if self.is_open(snapshot):
                 raise VolumeError(f"a client has the snapshot {snapshot.name!r} open")
 
     def changes(
