@@ -123,6 +123,8 @@ class Committer:
         self._checkpoint_number = 0
         self._checkpoint_wal_bytes = 0
         self._checkpoint_leaves: Numbers = NO_NUMBERS
+        #: How many leaves the last commit has saved, and how long it took.
+        self._last_saving = 0, 0.0
         self._health.supervise("committing to the WAL", self._run())
 
     def replay(
@@ -183,8 +185,9 @@ class Committer:
             self._checkpoint_leaves = self._map.cache.dirty_numbers()
             self._whole_bytes = sum(array.nbytes for array in rows.values())
             self._commits.leaves_wanted = 0
-        most = min(SAVED_AT_ONCE, self._queue.pace.piece_bytes() // _LEAF_BYTES)
-        most = self._map.cache.saved_at_once(most)
+        pace = self._queue.pace
+        most = min(pace.piece_bytes() // _LEAF_BYTES, pace.most_leaves(*self._last_saving))
+        most = self._map.cache.saved_at_once(min(most, SAVED_AT_ONCE))
         numbers, self._checkpoint_leaves = np.split(self._checkpoint_leaves, [most])
         keep_from = 0 if len(self._checkpoint_leaves) else self._checkpoint_number
         state = {
@@ -201,8 +204,10 @@ class Committer:
         await self._queue.sync_in_background()
         job = partial(self._write, number, record, numbers, leaves, keep_from)
         while True:
+            began_at = self._runtime.now()
             try:
                 record_bytes, leaf_bytes, file_bytes = await self._runtime.run(Lane.COMMIT, job)
+                self._last_saving = len(numbers), self._runtime.now() - began_at
                 break
             except OSError as error:
                 if not is_full(error):

@@ -34,6 +34,9 @@ class Layout(ABC):
         """Seal some of those. True if a worker has them, and progress tells when it is done."""
         return False
 
+    def rush(self) -> None:  # noqa: B027
+        """A flush waits for other clients' blocks, so leave out what work they can do without."""
+
     @abstractmethod
     def room_to_zero(self, credits: int) -> int:
         """How many ranges may be zeroed now, when writers may stage so many blocks."""

@@ -19,6 +19,9 @@ _FIRST_BYTES, _FIRST_SECONDS = MIB, 0.05
 _LEAST_MEASURED_BYTES = MIB // 2
 #: After so many syncs of little that each took less, the next is expected to be as brief.
 _BRIEF_SYNCS, _BRIEF_SECONDS, BRIEF_BYTES = 8, 0.002, MIB // 4
+#: How long a commit may spend on the map's leaves, which lie all over its file, while writers may
+#: wait for the next one. A checkpoint begins with few, and at most doubles them each time.
+_SAVING_SECONDS, _FEWEST_LEAVES = 0.05, 64
 _FADING = 0.75
 #: For how long after a small flush another is expected, and likewise for bulk writes.
 _COMMITS_SECONDS, _BULK_SECONDS = 60, 1
@@ -42,6 +45,13 @@ class Pace:
             self._bytes = self._bytes * _FADING + size_bytes
             self._seconds = self._seconds * _FADING + seconds
             self.most_bytes = max(_LEAST_BACKLOG_BYTES, self._bytes_in(_BACKLOG_SECONDS))
+
+    def most_leaves(self, saved_count: int, seconds: float) -> int:
+        """For the next commit, after one that took so long to save so many."""
+        if not self.expects_commits():
+            return _UNLIMITED
+        growth = _SAVING_SECONDS / max(seconds, _SAVING_SECONDS / 2)
+        return max(_FEWEST_LEAVES, int(saved_count * growth))
 
     def note_commit(self) -> None:
         self._committed_at = self._now()

@@ -40,7 +40,7 @@ class Sealer:
     def __post_init__(self) -> None:
         self.batch_blocks = min(BATCH_BLOCKS, self._staging.slot_count // 4)
         self._long_batch_blocks = min(_LONG_BATCH_BLOCKS, self._staging.slot_count * 3 // 8)
-        self._flushes_waiting = 0
+        self._flushes_waiting = self._writers_waiting = 0
         self._pace = self._queue.pace
         self._seal_everything = partial(self._layout.seal, everything=True)
 
@@ -129,6 +129,7 @@ class Sealer:
                     if self._guarded(self._seal_everything):
                         return then()
                 self._health.raise_if_unwritable()
+                self._note_rush()
                 await self._health.progress.wait()
         finally:
             self._flushes_waiting -= 1
@@ -176,6 +177,11 @@ class Sealer:
         health = self._health
         return bool(self._refusal or self._flushes_waiting or health.failure or health.full)
 
+    def _note_rush(self) -> None:
+        """A client waits for its writes before it flushes. So this flush waits for another's."""
+        if self._flushes_waiting and self._writers_waiting:
+            self._layout.rush()
+
     def _room_to_write(self, *, staged: bool = False) -> int:
         credits = self.grant(1, staged=staged)
         return credits and self._layout.room_to_zero(credits)
@@ -193,6 +199,11 @@ class Sealer:
             self.raise_if_refused()
             self._layout.raise_if_stuck(began_at)
             since = self._runtime.now()
-            await self._health.progress.wait()
+            self._writers_waiting += 1
+            try:
+                self._note_rush()
+                await self._health.progress.wait()
+            finally:
+                self._writers_waiting -= 1
             self._counters.throttled_seconds += self._runtime.now() - since
         return count

@@ -9,6 +9,7 @@ import errno
 import threading
 from collections import deque
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 
@@ -271,6 +272,12 @@ class WriteQueue:
         if not self.together.depth:
             self._start()
         return durable
+
+    async def let_flushes_pass(self) -> None:
+        """Those that wait now. A sync is several requests, and each could wait for another's."""
+        if self._flushes and self.pace.is_on:
+            with suppress(OSError):
+                await self._flushes[-1][1]
 
     async def sync_in_background(self) -> None:
         """Like `sync`, but later writes go on meanwhile, and a full disk is waited out."""

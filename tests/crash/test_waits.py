@@ -6,16 +6,19 @@ from random import Random
 import numpy as np
 import pytest
 
+from ftl.core.findings import Findings
 from ftl.core.open_options import OpenOptions
-from ftl.core.runtime import Future
+from ftl.core.runtime import Future, Lane
 from ftl.core.units import MIB
 from ftl.engine.base import TICK_SECONDS
 from ftl.engine.staging import staging_bytes
+from ftl.format.frames import DELTA
 from ftl.format.superblock import Superblocks
+from ftl.map.leaf import FRAME
 from ftl.volume.assembly import Storage, format_volume, open_engine
 from ftl.volume.create_options import CreateOptions
 from tests.crash.timed import TimedDisk, TimedRuntime
-from tests.ftl.harness import BLOCK, Clock
+from tests.ftl.harness import BLOCK, Clock, Harness, MemoryDevice
 from wal.store import MemoryStore
 
 SETTINGS = CreateOptions(96 * MIB, 0.45, erase_block_bytes=4 * MIB, parity=True)
@@ -87,3 +90,85 @@ def test_a_commit_beside_a_copy(bytes_per_second, slack):
     seconds, longest = beside.run(beside.copy(64 * MIB), beside.commits(alone_seconds, 0.1))
     assert longest <= 0.2 * slack
     assert alone_seconds / seconds >= 0.85
+
+
+def on_host(settings, **options):
+    device = MemoryDevice(settings.geometry().device_bytes)
+    device.is_host_storage = True
+    return Harness(settings, device=device, **options)
+
+
+def full():
+    volume = on_host(CreateOptions(64 * MIB, 0.25, MIB))
+    blocks = volume.geometry.blocks
+    draws = np.random.default_rng(0).integers(blocks, size=blocks)
+    volume.runtime.wait(volume.engine.scatter(np.r_[:blocks, draws], NOISE[:BLOCK]))
+    volume.flush()
+    return volume
+
+
+def test_commits_go_on_while_the_cleaner_has_borrowed_all_the_free_space():
+    volume = full()
+    engine, space = volume.engine, volume.engine.log.space
+    volume.runtime.poll()
+    volume.runtime.held.add(Lane.COMMIT)
+    # Spread out, so that it empties no segment by itself.
+    copy = [engine.write(offset, NOISE[: MIB // 8]) for offset in range(0, 64 * MIB, MIB // 2)]
+    volume.runtime.poll()
+    assert not copy[-1].done and space.free_blocks() < 0
+    for number in range(4):
+        volume.write(number * MIB + MIB // 4, NOISE[: 4 * BLOCK])
+        volume.flush()
+    assert space.free_blocks() < 0
+    volume.runtime.held.clear()
+    volume.runtime.wait(copy[-1])
+    assert volume.audit() == Findings()
+
+
+def test_the_cleaner_begins_no_read_while_a_flush_waits():
+    volume = full()
+    volume.runtime.poll()
+    volume.runtime.held.add(Lane.WRITE)
+    volume.write(0, NOISE[:BLOCK])
+    flush, counters = volume.engine.flush(), volume.engine.counters
+    before = counters.cleaner_read_bytes
+    volume.engine.cleaner.rewrite([int(volume.engine.log.table.live[1:].argmax()) + 1])
+    volume.runtime.poll()
+    assert not flush.done and counters.cleaner_read_bytes == before
+    volume.runtime.held.clear()
+    volume.runtime.poll()
+    assert flush.done and counters.cleaner_read_bytes > before
+
+
+@pytest.mark.parametrize("leaf_seconds, most", [(0.002, 64), (0, 256)])
+def test_a_checkpoint_saves_few_leaves_at_once_on_a_slow_disk(leaf_seconds, most):
+    volume, counts = on_host(CreateOptions(128 * MIB)), []
+    commit = volume.store.commit
+
+    def slow_commit(changes):
+        counts.append(len(changes.leaves))
+        volume.clock.seconds += leaf_seconds * counts[-1]
+        commit(changes)
+
+    volume.store.commit = slow_commit
+    while sum(counts) < 512:
+        volume.runtime.wait(volume.engine.scatter(np.arange(volume.geometry.blocks), NOISE[:BLOCK]))
+        volume.flush()
+        volume.runtime.wait(volume.runtime.spawn(volume.engine.commits.commit()))
+    assert max(counts) == most
+
+
+@pytest.mark.parametrize("is_beside_a_copy", [False, True])
+def test_a_flush_waits_for_the_search_only_if_no_other_client_does(is_beside_a_copy):
+    volume = on_host(CreateOptions(64 * MIB), compression="delta")
+    volume.write(0, NOISE)
+    volume.flush()
+    volume.runtime.held.add(Lane.COMPRESS)
+    volume.write(MIB, NOISE)
+    flush = volume.engine.flush()
+    if is_beside_a_copy:
+        volume.engine.write(2 * MIB, NOISE)
+    volume.runtime.held.clear()
+    volume.runtime.wait(flush)
+    entries = volume.engine.log.current_map().get(np.arange(256, 512))
+    assert (entries[:, FRAME] & DELTA).any() != is_beside_a_copy

@@ -59,6 +59,8 @@ class Compressor:
         self._staging = self._waiting.staging
         self._volume_id = self._staging.checksums.volume_id
         self._in_vain = self._thorough = False
+        #: Jobs are numbered as they are submitted, and those up to the second do not search.
+        self._job_count = self._called_off_count = 0
 
     @contextmanager
     def doing_its_best(self) -> Iterator[None]:
@@ -91,7 +93,8 @@ class Compressor:
             part = slots[start : start + step]
             streams = waiting.stream.take(part).astype(np.int64)
             chosen = np.isin(part, tried).nonzero()[0].tolist() if searches else None
-            job = partial(self._work, self.codec, part, chosen)
+            self._job_count += 1
+            job = partial(self._work, self.codec, part, chosen, self._job_count)
             if len(slots) <= _INLINE_BLOCKS:
                 self._keep(part, streams, np.ones(len(part), bool), job())
             else:
@@ -116,6 +119,10 @@ class Compressor:
             return Packed(forms, frames, self._search.pay_for(searched, waited=True))
         return Packed(forms, frames) if any(forms) else None
 
+    def call_off_searches(self) -> None:
+        """Those that no worker has begun."""
+        self._called_off_count = self._job_count
+
     def note_flush(self) -> None:
         self._search.unflushed_count = 0
 
@@ -138,7 +145,9 @@ class Compressor:
         forms = self._work(codec, likely[:: divide_up(len(likely), _TRIALS)], None).forms
         return bool(share * SAVED_BYTES.take(forms).mean() >= _LEAST_SAVING * BLOCK_BYTES)
 
-    def _work(self, codec: Codec, slots: Numbers, tried: list[int] | None) -> _Done:
+    def _work(
+        self, codec: Codec, slots: Numbers, tried: list[int] | None, number: int = 0
+    ) -> _Done:
         """Compress them all, or else compress the `tried` ones and search all for deltas.
 
         From a copy, because a slot whose block is outdated meanwhile may be filled anew.
@@ -148,6 +157,8 @@ class Compressor:
         if tried is None:
             return _Done(*pack(codec, blocks, self._volume_id), None)
         forms, frames = self._pack_some(codec, blocks, tried)
+        if number <= self._called_off_count:
+            return _Done(forms, frames, None)
         return _Done(forms, frames, self._search.search([copy.data], forms))
 
     def _pack_some(

@@ -29,8 +29,10 @@ class LogLayout(Layout):
     def room_beside_commits(self, *, passing: bool) -> int:
         space, clock = self._log.space, self._log.clock + self._staging.reserved_count
         if passing:
-            return space.writer_blocks(clock, unpaced=PASSING_BLOCKS)
-        return space.writer_blocks(clock, kept=0 if space.is_at_rest() else PASSING_BLOCKS)
+            blocks = space.writer_blocks(clock, unpaced=PASSING_BLOCKS)
+            return blocks if blocks > 0 else space.take_from_aside()
+        space.set_aside()
+        return space.writer_blocks(clock)
 
     def waiting_blocks(self) -> int:
         return self._sealer.client_blocks()
@@ -39,6 +41,9 @@ class LogLayout(Layout):
         if not self._compressor.is_busy:
             self._sealer.free_client_slots()
         return self._compressor.is_busy
+
+    def rush(self) -> None:
+        self._compressor.call_off_searches()
 
     def room_to_zero(self, credits: int) -> int:
         return self._log.space.zero_ranges(credits, STEP_LEAVES)

@@ -8,6 +8,9 @@ Space is counted in data blocks. From the top down, its levels are:
     margin        only with snapshots: writers stop, and zeroes and leftovers go on
     reserve       for the cleaner alone, which can always move one more victim
 
+Bulk writers take all that they may, and the cleaner borrows more until a commit frees its victims.
+So a little is set aside for a database's commits, as if they had been written already.
+
 Free space holds no garbage, so every segment that is kept free makes cleaning dearer.
 """
 
@@ -27,6 +30,8 @@ from ftl.map.snapshots import SnapshotMaps
 _CATALOG_APPEND_BLOCKS = 3
 #: The most that ending a stripe takes, with padding before and after.
 _TRAILER_APPEND_BLOCKS = 3 * (1 + TRAILER_BLOCKS)
+#: The most that is set aside, what one small write gets of it, and what its flush may add to that.
+_ASIDE_BLOCKS, _ASIDE_GRANT_BLOCKS, _FLUSH_BLOCKS = 256, 12, 3
 #: Rounds shrink after so many commits that no writer has waited for.
 _CALM_COMMITS = 32
 #: Where commits wear the device, a round also takes a share of what clients do not use.
@@ -71,6 +76,8 @@ class Space:
         self.is_urgent = False
         #: Of the victims in hand: live blocks that are not yet waiting, and the space read so far.
         self._reserved = self._found = 0
+        #: What is set aside, and whether the cleaner has run out of victims since there was plenty.
+        self._aside, self._is_tight = 0, False
         #: The write clock up to which writers may go on, however short space is.
         self._paid_until = 0
         #: Whether a writer has had to wait for one of the latest commits.
@@ -90,18 +97,32 @@ class Space:
         )
         return self._unused() - self._capacity - 2 * self._overhead - for_catalog - margin
 
-    def writer_blocks(self, clock: int, *, kept: int = 0, unpaced: int = 0) -> int:
+    def writer_blocks(self, clock: int, *, unpaced: int = 0) -> int:
         """How many more blocks clients may stage. `clock` counts those that they have staged. They
-        leave `kept` blocks free, or may be `unpaced` blocks ahead of the cleaner."""
+        may be `unpaced` blocks ahead of the cleaner."""
         if not self.tail_has_room():
             return 0
-        blocks = self.free_blocks() - kept
+        blocks = self.free_blocks()
         if self.is_cleaning:
             above = self._projected() - self._pacing_level
             blocks = min(blocks, max(above, self._paid_until - clock) + unpaced)
         if self.is_opening and self._catalog_room():
             # They were promised room, and zeroes may have used the margin since.
             blocks = max(blocks, self._cleaner_blocks() - self._capacity - self._overhead)
+        return blocks
+
+    def set_aside(self) -> None:
+        self._is_tight = self._is_tight and self.is_short()
+        most = min(_ASIDE_BLOCKS, self._capacity // 2)
+        if self._aside < most and not self._is_tight:
+            self._aside = min(most, self._aside + max(0, self.free_blocks()))
+
+    def take_from_aside(self) -> int:
+        """Blocks for a small write that has found no other room."""
+        if self._aside <= _FLUSH_BLOCKS or not self.tail_has_room():
+            return 0
+        blocks = min(self._aside - _FLUSH_BLOCKS, _ASIDE_GRANT_BLOCKS)
+        self._aside -= blocks + _FLUSH_BLOCKS
         return blocks
 
     def zero_ranges(self, credits: int, leaves: int) -> int:
@@ -241,6 +262,11 @@ class Space:
             self._stored_bytes = self._table.stored_bytes()
         self.is_urgent &= self.is_short()
 
+    def note_rest(self) -> None:
+        """The cleaner has stopped. If that is for want of victims, all room is for anybody."""
+        if self.is_short():
+            self._aside, self._is_tight = 0, True
+
     def note_rewritten(self, blocks: int) -> None:
         """Defrag has used space that was freed, and left garbage, as a client would have."""
         self._rewritten += blocks
@@ -333,7 +359,7 @@ class Space:
         }
 
     def _unused(self) -> int:
-        pending = self._streams.pending_count + self._hole_maps_due()
+        pending = self._streams.pending_count + self._hole_maps_due() + self._aside
         return self._table.free_count * self._capacity - pending - self._reserved
 
     def _cleaner_blocks(self) -> int:

@@ -73,9 +73,10 @@ class ChunkReader:
             piece = size
         at_once = max(1, self._log.piece_bytes() // BLOCK_BYTES // size)
         for first, start in product(range(0, len(chunks), at_once), range(0, size, piece)):
-            job = partial(
-                _read, device, chunks[first : first + at_once], start, start + piece, evict
-            )
+            await self._log.let_flushes_pass()
+            is_gentle = self._log.pace.expects_commits()
+            some = chunks[first : first + at_once]
+            job = partial(_read, device, some, start, start + piece, evict, is_gentle)
             await self._runtime.run(Lane.CLEAN, job)
 
     async def _narrow(self, chunk: Chunk) -> None:
@@ -88,7 +89,9 @@ class ChunkReader:
                 chunk.blocks[address - chunk.address][:] = copy
 
 
-def _read(device: Source, chunks: list[Chunk], start: int, end: int, evict: bool) -> None:
+def _read(
+    device: Source, chunks: list[Chunk], start: int, end: int, evict: bool, is_gentle: bool
+) -> None:
     """On a worker."""
     for chunk in chunks:
         offset = chunk.address * BLOCK_BYTES
@@ -101,6 +104,9 @@ def _read(device: Source, chunks: list[Chunk], start: int, end: int, evict: bool
                     device.read(offset + part.start * BLOCK_BYTES, blocks)
                 continue
         chunk.parts, blocks = None, chunk.blocks.part(start, end)
+        if is_gentle:
+            # Linux then reads no more than this. By itself it would go on for megabytes.
+            device.prefetch(offset + start * BLOCK_BYTES, len(blocks) * BLOCK_BYTES)
         failed = read_what_is_readable(device, offset + start * BLOCK_BYTES, blocks)
         chunk.unreadable = chunk.unreadable.difference(range(start, end)).union(
             start + place for place in failed

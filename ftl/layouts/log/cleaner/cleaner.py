@@ -164,6 +164,7 @@ class Cleaner:
                     self._health.progress.notify()
         finally:
             self._in_step = False
+            self._space.note_rest()
             self._enter(Phase.ASLEEP if self.phase is Phase.RUNNING else Phase.OFF)
             self._health.progress.notify()
         self._space.commit_if_due()
