@@ -5,13 +5,14 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager
 
 from ftl.core.errors import VolumeError
-from ftl.core.units import MIB
+from ftl.core.units import KIB
 from ftl.engine.base import Engine
 from ftl.volume.snapshots import snapshots_of
 from nbdseq.control.job import Job, Operation
 from nbdseq.host import sectors
 
-MOST_BYTES = MIB
+#: The answer then fits in the socket, and the call leaves the desk at once.
+MOST_BYTES = 64 * KIB
 
 
 @contextmanager

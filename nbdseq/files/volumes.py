@@ -16,7 +16,7 @@ from ftl.devices.s3.settings import S3Settings
 from ftl.volume.opening import OpenVolume
 from nbdseq.control.caller import ask_server, find_server
 from nbdseq.control.job import Job, Operation
-from nbdseq.control.reading import MEASURE, READ
+from nbdseq.control.reading import MEASURE, MOST_BYTES, READ
 from nbdseq.files.disk import Disk
 from nbdseq.files.naming import Naming
 from nbdseq.files.spans import Range, Spans
@@ -50,8 +50,10 @@ def name_files(
         with _reached(volume, key_file, min(max(seconds, 1), _ANSWER_SECONDS)) as perform:
 
             def read(offset: int, length: int) -> bytes:
-                asked = {"name": snapshot, "offset": offset, "length": length}
-                return base64.b64decode(perform(READ, asked))
+                asked = {"name": snapshot, "offset": offset, "length": min(length, MOST_BYTES)}
+                data = base64.b64decode(perform(READ, asked))
+                rest = length - len(data)
+                return data + read(offset + len(data), rest) if rest else data
 
             size_bytes, sector_bytes = perform(MEASURE, {"name": snapshot})
             return survey(Disk(read, size_bytes, damage, deadline), sector_bytes)

@@ -186,7 +186,7 @@ class Xfs(TopDown):
     def _inode(self, inode: int) -> _Inode:
         core = raw = self.disk.read(self._place(inode), self._inode_bytes)
         logged, order = self._log.inodes.get(inode), ">"
-        if logged and raw[160:176] == self._uuid and number(">Q", raw, 112) > logged.lsn:
+        if logged and raw[160:176] == self._uuid and number(">q", raw, 112) > logged.lsn:
             logged = None
         if logged:
             core, order = logged.core, "<"
