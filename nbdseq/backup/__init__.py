@@ -25,7 +25,6 @@ source      answers the sender from an open volume
 agent       the server's part: starts the sender and tells it when
 health      how it fares, for `info`
 child       starts the sender's process
-heap        keeps the memory of both small
 wire        what passes between the two
 sender      that process
 tenure      its right to the target

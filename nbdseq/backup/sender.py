@@ -18,7 +18,9 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from ftl.core.errors import VolumeError
-from nbdseq.backup import heap, wire
+from ftl.core.units import MIB
+from nbdseq import heap
+from nbdseq.backup import wire
 from nbdseq.backup.history import History
 from nbdseq.backup.settings import Settings
 from nbdseq.backup.stores import TargetError, open_store
@@ -140,7 +142,8 @@ def main() -> None:
     with suppress(OSError):
         os.nice(_NICENESS)
         Path("/proc/self/oom_score_adj").write_text("500")
-    heap.map_large_buffers()
+    # A part is held in one growing buffer, until it is sent.
+    heap.map_buffers_from(MIB // 2)
     if arguments.volume:
         line = Line(_await_server(arguments.volume))
     else:

@@ -20,6 +20,7 @@ from ftl.core.errors import VolumeError
 from ftl.core.machine import memory_bytes, share_of_memory
 from ftl.core.runtime import Lane, Runtime
 from ftl.core.units import GIB, MIB
+from nbdseq import heap
 from nbdseq.monitor.http import MAX_CONNECTIONS
 from nbdseq.server import Limits
 
@@ -41,7 +42,6 @@ _LAZY_MODULES = (
 )
 #: For files that are open for a moment, and for connections on their way to being refused.
 _RESERVED_DESCRIPTORS = 24
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
 _MLOCK_ONFAULT = 1
 #: Loaded with others, and of no use to a request for local storage. Together they have 6 MiB.
 _IDLE_LIBRARIES = re.compile(rb"lib(crypto|ssl|.*openblas|gfortran|quadmath)[^/]*$")
@@ -113,15 +113,13 @@ def start_threads(runtime: Runtime, *, remote: bool, cached: bool) -> None:
 
 def keep_segment_buffers() -> None:
     """glibc would give each back to the kernel, and faulting it in again costs more than a GET."""
-    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
-        mallopt(_M_MMAP_THRESHOLD, 8 * MIB)
-        mallopt(_M_TRIM_THRESHOLD, 32 * MIB)
+    heap.map_buffers_from(8 * MIB)
 
 
 def share_one_heap() -> None:
     """glibc gives threads heaps of their own, and each keeps the most that it has ever held."""
-    if memory_bytes() <= GIB and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
-        mallopt(_M_ARENA_MAX, 1)
+    if memory_bytes() <= GIB:
+        heap.share_among_threads()
 
 
 def share_descriptors(storage_connections: int) -> Places:

@@ -2,7 +2,8 @@ import os
 
 import pytest
 
-from nbdseq.backup import heap, rounds
+from nbdseq import heap
+from nbdseq.backup import rounds
 from nbdseq.backup.retention import Reading
 from tests.nbdseq.backup.bench import Bench, Clock
 
