@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
+from ftl.core import mountinfo
 from ftl.core.errors import VolumeError
 from ftl.core.paths import opened
 from ftl.devices.medium import TMPFS, file_system_of
@@ -90,11 +91,10 @@ def _is_hosts(folder: Path) -> bool | None:
     if not _is_tmpfs(folder):
         return False
     try:
-        device, mounts = folder.stat().st_dev, _INIT_MOUNTS.read_bytes().splitlines()
+        device, mounts = folder.stat().st_dev, mountinfo.read(_INIT_MOUNTS)
     except OSError:
         return None
-    number = b"%d:%d" % (os.major(device), os.minor(device))
-    return any(line.split()[2] == number for line in mounts)
+    return any(mount.device == device for mount in mounts)
 
 
 def _in_container() -> bool:

@@ -1,11 +1,10 @@
 """What a volume's disk gets besides the log and the map, and how its owner can spare it that."""
 
-import os
 import stat
 from collections.abc import Iterator
 from contextlib import suppress
-from pathlib import Path
 
+from ftl.core import mountinfo
 from ftl.core.errors import VolumeError
 from ftl.devices.s3.settings import Location
 from ftl.volume import staging_file
@@ -13,7 +12,6 @@ from ftl.volume.assembly import DIRECT
 from ftl.volume.directory import VolumeDirectory
 from ftl.volume.tmpfs import VARIABLE
 
-_MOUNTS = Path("/proc/self/mountinfo")
 #: They write in place, so that a file's time is all that a write changes of their own records.
 _IN_PLACE = ("ext4", "xfs")
 
@@ -39,8 +37,8 @@ def advice(directory: VolumeDirectory, *, written_to: bool) -> Iterator[str]:
 
 def _records_times(device: int) -> str | None:
     """Where the file system is mounted, if it does."""
-    for line in os.fsdecode(_MOUNTS.read_bytes()).split("\n")[:-1]:
-        _, _, number, _, point, *_, kind, _, options = line.split(" ")
-        if number == f"{os.major(device)}:{os.minor(device)}":
-            return point if kind in _IN_PLACE and "lazytime" not in options.split(",") else None
+    for mount in mountinfo.read():
+        if mount.device == device:
+            is_eager = mount.kind in _IN_PLACE and "lazytime" not in mount.file_system_options
+            return mount.point if is_eager else None
     return None

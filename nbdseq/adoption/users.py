@@ -8,6 +8,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
+from ftl.core import mountinfo
 from nbdseq.adoption import trees
 from nbdseq.host import mounts
 
@@ -15,7 +16,7 @@ _NAMED_USERS = 8
 
 
 class _Mount(NamedTuple):
-    device: str
+    device: int
     #: What it shows, from the top of its file system.
     root: Path
     point: Path
@@ -89,7 +90,7 @@ def _kernel_files() -> Iterator[tuple[str, str]]:
     for path in Path("/sys/block").glob("loop*/loop/backing_file"):
         yield f"/dev/{path.parts[3]}", _read(path).removesuffix("\n")
     for row in _read(Path("/proc/swaps")).splitlines()[1:]:
-        yield "swap space", mounts.unescaped(os.fsencode(row.split()[0]))
+        yield "swap space", mountinfo.unescaped(os.fsencode(row.split()[0]))
 
 
 def _showing(place: Path, own: list[_Mount], table: list[_Mount]) -> Iterator[_Mount]:
@@ -104,16 +105,11 @@ def _showing(place: Path, own: list[_Mount], table: list[_Mount]) -> Iterator[_M
 
 
 def _mounts(process: Path) -> list[_Mount]:
-    rows = (os.fsencode(row).split(b" ") for row in _read(process / "mountinfo").split("\n") if row)
-    return [
-        _Mount(
-            row[2].decode(),
-            Path(mounts.unescaped(row[3])),
-            Path(mounts.unescaped(row[4])),
-            row[6].startswith((b"shared:", b"master:")),
-        )
-        for row in rows
-    ]
+    """Empty if it has ended."""
+    with suppress(OSError):
+        table = mountinfo.read(process / "mountinfo")
+        return [_Mount(it.device, Path(it.root), Path(it.point), it.follows) for it in table]
+    return []
 
 
 def _unit_of(process: Path) -> str:

@@ -2,12 +2,12 @@
 
 import logging
 import os
-import re
 import stat
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
+from ftl.core import mountinfo
 from ftl.core.errors import VolumeError
 from ftl.core.paths import opened, sync_directory
 from ftl.volume.directory import VolumeDirectory
@@ -113,9 +113,8 @@ def _remove_if_empty(folder: Path) -> None:
 
 def _listed_mount_points() -> Iterator[Path]:
     with suppress(OSError):
-        for line in os.fsdecode(FSTAB.read_bytes()).splitlines():
+        for line in FSTAB.read_bytes().splitlines():
             words = line.split()
-            if len(words) > 1 and not words[0].startswith("#") and words[1].startswith("/"):
-                point = re.sub(r"\\([0-7]{3})", lambda code: chr(int(code[1], 8)), words[1])
+            if len(words) > 1 and not words[0].startswith(b"#") and words[1].startswith(b"/"):
                 # Not resolved: another share may hang.
-                yield Path(point)
+                yield Path(mountinfo.unescaped(words[1]))

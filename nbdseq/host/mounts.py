@@ -8,6 +8,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
+from ftl.core import mountinfo
 from ftl.core.errors import VolumeError
 from nbdseq.host import programs
 
@@ -30,7 +31,7 @@ class Mount(NamedTuple):
 def table() -> list[Mount]:
     """In the order of mounting."""
     rows = (row.split(b" ") for row in Path("/proc/self/mounts").read_bytes().split(b"\n") if row)
-    fields = (map(unescaped, row[:4]) for row in rows)
+    fields = (map(mountinfo.unescaped, row[:4]) for row in rows)
     return [Mount(point, source, kind, text.split(",")) for source, point, kind, text in fields]
 
 
@@ -49,11 +50,10 @@ def points_of(device: str) -> list[str]:
 
 def has_turned_read_only(number: int) -> bool:
     """Whether the file system with this device number has stopped writing after an error."""
-    for row in Path("/proc/self/mountinfo").read_bytes().splitlines():
-        _, _, device, _, _, asked, *_, actual = row.split(b" ")
-        if device == b"%d:%d" % (os.major(number), os.minor(number)) and asked.startswith(b"rw"):
+    for mount in mountinfo.read():
+        if mount.device == number and "rw" in mount.options:
             # Since Linux 6.15, ext4 has a word of its own for that.
-            return not {b"ro", b"emergency_ro"}.isdisjoint(actual.split(b","))
+            return not {"ro", "emergency_ro"}.isdisjoint(mount.file_system_options)
     return False
 
 
@@ -120,7 +120,3 @@ def _used_by(process: Path) -> Iterator[str]:
     for link in ("cwd", "root", "exe", *links):
         with suppress(OSError):
             yield os.readlink(process / link)
-
-
-def unescaped(field: bytes) -> str:
-    return os.fsdecode(re.sub(rb"\\([0-7]{3})", lambda code: bytes([int(code[1], 8)]), field))
