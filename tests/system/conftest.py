@@ -5,6 +5,7 @@ import pytest
 
 from tests.rigs import debian, kernels, packages, stock
 from tests.rigs.needs import need_programs, need_root
+from tests.rigs.s3 import moto_bucket
 from tests.system.guests import FUNCTIONS
 
 
@@ -14,6 +15,12 @@ def unwind_on_sigterm():
     previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
     yield
     signal.signal(signal.SIGTERM, previous)
+
+
+@pytest.fixture
+def bucket():
+    with moto_bucket() as bucket:
+        yield bucket
 
 
 @pytest.fixture(scope="module", params=sorted(kernels.KERNELS, reverse=True))

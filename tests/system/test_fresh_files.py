@@ -13,7 +13,6 @@ from nbdseq import Volume
 from tests.nbdseq.cli.running import succeeds
 from tests.rigs.disks import power_switch
 from tests.rigs.needs import need_programs, need_root
-from tests.rigs.s3 import moto_bucket
 
 WORDS = b"worth keeping"
 
@@ -34,10 +33,9 @@ def place(switch, request):
 
 
 @pytest.fixture
-def bucket(monkeypatch):
+def bucket(bucket, monkeypatch):
     monkeypatch.setattr(encryption, "_COST", 4)
-    with moto_bucket() as bucket:
-        yield bucket
+    return bucket
 
 
 def new_key(path):

@@ -15,16 +15,9 @@ from nbdseq import Volume, VolumeError
 from tests.faults.test_files import files_limited_to
 from tests.nbdseq.cli.running import command, refusal, succeeds
 from tests.rigs.commands import wait_until
-from tests.rigs.s3 import moto_bucket
 from tests.rigs.server import Server
 
 SMALL = ("--size", "1M", "--spare", "60%", "--segment-size", "64K")
-
-
-@pytest.fixture
-def bucket():
-    with moto_bucket() as bucket:
-        yield bucket
 
 
 @pytest.fixture

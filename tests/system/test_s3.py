@@ -30,18 +30,12 @@ from tests.rigs.commands import run, wait_until
 from tests.rigs.disks import FSCK, MKFS, attached, mounted
 from tests.rigs.ledger import Ledger
 from tests.rigs.needs import need_programs, need_root
-from tests.rigs.s3 import ACCESS_KEY, SECRET_KEY, moto_bucket, real_store_port
+from tests.rigs.s3 import ACCESS_KEY, SECRET_KEY, real_store_port
 from tests.rigs.server import Server
 
 SIZE_BYTES = 8 * MIB
 #: The least spool, which the volume overflows, and an interval that keeps uploads under way.
 QUICK = ("--spool-size", "1M", "--s3-interval", 0.2)
-
-
-@pytest.fixture
-def bucket():
-    with moto_bucket() as bucket:
-        yield bucket
 
 
 def created(path, bucket, size_bytes=SIZE_BYTES, segment_bytes=256 * KIB, spare=0.3):

@@ -8,18 +8,12 @@ from ftl.core.units import MIB
 from tests.rigs.backups import contents, key_file, points, restored, state
 from tests.rigs.commands import wait_until
 from tests.rigs.ledger import Ledger
-from tests.rigs.s3 import ACCESS_KEY, SECRET_KEY, moto_bucket
+from tests.rigs.s3 import ACCESS_KEY, SECRET_KEY
 from tests.rigs.server import Server, create, nbdseq
 
 SIZE_BYTES = 24 * MIB
 
 pytestmark = pytest.mark.slow
-
-
-@pytest.fixture
-def bucket():
-    with moto_bucket() as bucket:
-        yield bucket
 
 
 @pytest.fixture

@@ -15,17 +15,10 @@ from nbdseq import Volume, VolumeError
 from nbdseq.cli import main
 from tests.rigs import server as rig
 from tests.rigs.contents import text
-from tests.rigs.s3 import moto_bucket
 from tests.rigs.server import Server
 
 SECRET = b"the-secret-in-the-key-file"
 PRIVATE = b"private words. " * 20_000
-
-
-@pytest.fixture
-def bucket():
-    with moto_bucket() as bucket:
-        yield bucket
 
 
 @pytest.fixture

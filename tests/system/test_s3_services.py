@@ -13,16 +13,10 @@ from ftl.devices.s3.root import Root
 from ftl.devices.s3.service import ABSENT, ConflictError
 from ftl.devices.s3.settings import Location, S3Settings
 from ftl.volume.remote import connect
-from tests.rigs.s3 import moto_bucket, real_store_port
+from tests.rigs.s3 import real_store_port
 
 ROOT = Root("0" * 32, 1 << 20, 8)
 imitation = pytest.mark.skipif(real_store_port(), reason="a real store has its own dialect")
-
-
-@pytest.fixture
-def bucket():
-    with moto_bucket() as bucket:
-        yield bucket
 
 
 def connected(bucket):
