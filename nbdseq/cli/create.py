@@ -49,6 +49,16 @@ def add_compression(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def add_storage(parser: argparse.ArgumentParser, *, key_file: str, force: str) -> None:
+    """Where and how a new volume keeps its data. The help of those two options is the command's."""
+    add_data(parser)
+    s3_options.add_key_file(parser, key_file)
+    add_compression(parser)
+    parser.add_argument("--force", action="store_true", help=force)
+    shape.add_arguments(parser)
+    cache_options.add_arguments(parser, can_drop=False)
+
+
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     types.add_volume(parser)
     parser.add_argument(
@@ -65,16 +75,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="copy a raw image, a block device or the snapshot OTHER@NAME into the volume, but "
         "for its holes and zeroes",
     )
-    add_data(parser)
-    s3_options.add_key_file(parser, "encrypt the data in s3://, locked with this file's contents")
-    add_compression(parser)
-    parser.add_argument(
-        "--force",
-        action="store_true",
-        help="overwrite an existing volume, or whatever the data and cache targets hold",
+    add_storage(
+        parser,
+        key_file="encrypt the data in s3://, locked with this file's contents",
+        force="overwrite an existing volume, or whatever the data and cache targets hold",
     )
-    shape.add_arguments(parser)
-    cache_options.add_arguments(parser, can_drop=False)
 
 
 def create(arguments: argparse.Namespace, *, force: bool, image: Original | None = None) -> None:

@@ -17,7 +17,7 @@ from ftl.volume.creation import create_volume
 from ftl.volume.directory import VolumeDirectory
 from ftl.volume.outlook import shortfall
 from nbdseq.cli import arguments as types
-from nbdseq.cli import backup, cache_options, create, provisions, s3_options, shape
+from nbdseq.cli import backup, cache_options, create, provisions, shape
 
 if TYPE_CHECKING:
     from nbdseq.backup.reading import OpenPoint
@@ -35,17 +35,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="the last point no later than this, such as '2026-12-24 18:00' or '2h ago' "
         "(default: the newest)",
     )
-    s3_options.add_key_file(parser, "unlock the backup, and encrypt any data in s3://, with this")
     parser.add_argument("--size", type=types.size, help="a larger size than the point has")
-    create.add_data(parser)
-    create.add_compression(parser)
-    parser.add_argument(
-        "--force",
-        action="store_true",
-        help="verify the point first, and then overwrite an existing volume or other data",
+    create.add_storage(
+        parser,
+        key_file="unlock the backup, and encrypt any data in s3://, with this",
+        force="verify the point first, and then overwrite an existing volume or other data",
     )
-    shape.add_arguments(parser)
-    cache_options.add_arguments(parser, can_drop=False)
 
 
 def run(arguments: argparse.Namespace) -> int:
