@@ -5,9 +5,11 @@ from contextlib import suppress
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from ftl.core.units import MIB
 from nbdseq.backup import retention, rounds
-from nbdseq.backup.chains import Chain
+from nbdseq.backup.chains import ZEROES, Chain
 from nbdseq.backup.objects import StoredPoint
 from nbdseq.backup.points import MILLISECOND, NO_PARENT, Level, Listing, Point, point_id_of
 from nbdseq.backup.retention import Reading
@@ -37,6 +39,8 @@ class History:
         self._chain: list[StoredPoint] | None = None
         #: The ids of points that nothing new may depend on.
         self._broken: set[str] = set()
+        #: A chain that has broken. Until the next point, it has the newest copies of lost blocks.
+        self._forsaken: Chain | None = None
 
     def back_up(self, wait_out: Callable[[TargetError], None]) -> dict[str, Any]:
         """Makes a point, unless nothing has changed. `wait_out` returns when it is time to try a
@@ -89,13 +93,14 @@ class History:
             return self._store.put(name, body)
 
         writer = Writer(self._target, number, level, put)
-        outcome = rounds.transfer(self._call, writer, latest)
+        outcome = rounds.transfer(self._call, writer, partial(self._good_copy, latest))
         made = not (level == Level.ORDINARY and writer.is_empty and self._is_latest(outcome))
         if made:
             self._finish(writer, outcome)
         elif not surveys:
             self.tenure.check()
         self._call("settle", kept=True)
+        self._forsaken = None
         trouble = None
         if made and surveys:
             try:
@@ -129,9 +134,19 @@ class History:
                 chain = [known[each] for each in points]
                 break
         if chain != self._chain:
+            if self._chain and not (chain and chain[-1].point > self._chain[-1].point):
+                self._forsaken = self._forsaken or Chain(self._chain, _CACHE_BYTES)
             self._chain = None
             rounds.mark_differences(self._call, Chain(chain, _CACHE_BYTES) if chain else None)
         self._listing, self._chain = listing, chain
+
+    def _good_copy(self, latest: Chain | None, block: int) -> bytes:
+        """Damage in `latest` is raised, or the new point would depend on it unnoticed."""
+        wanted = np.array([block])
+        if self._forsaken:
+            with suppress(BrokenError):
+                return bytes(self._forsaken.blocks(wanted)[0])
+        return bytes(latest.blocks(wanted)[0]) if latest else ZEROES
 
     def _level(self) -> Level:
         return retention.level_due(self._chain or [], self._age_ms(Reading.now()), self._keep_ms)

@@ -5,7 +5,7 @@ takes what is left as of one moment. If a version of that moment has gone, anoth
 """
 
 import time
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -20,7 +20,6 @@ from nbdseq.backup import wire
 from nbdseq.backup.chains import ZEROES, Chain
 from nbdseq.backup.points import Level
 from nbdseq.backup.retention import Reading
-from nbdseq.backup.stores import BrokenError
 from nbdseq.backup.wire import GONE, LOST
 from nbdseq.backup.writing import Writer
 
@@ -30,6 +29,8 @@ MOMENT_BLOCKS, _MOST_MOMENT_BLOCKS = 1 << 17, 1 << 20
 _MOST_ROUNDS = 10
 _SHARE, _LONGEST_STEP_SECONDS = 0.25, 2.0
 _MARKED_AT_ONCE = 1 << 16
+#: Gives a block's last good copy, or else zeroes.
+GoodCopy = Callable[[int], bytes]
 
 
 class Call(Protocol):
@@ -89,8 +90,8 @@ def mark_differences(call: Call, chain: Chain | None) -> None:
         first = stop
 
 
-def transfer(direct: Call, writer: Writer, latest: Chain | None) -> Outcome:
-    """All that has changed or been marked. `latest` has the good copies of damaged blocks."""
+def transfer(direct: Call, writer: Writer, good_copy: GoodCopy) -> Outcome:
+    """All that has changed or been marked."""
     before = None
     # Later rounds race the clients, so only the first gives way to them.
     for call in _Paced(direct), *[direct] * (_MOST_ROUNDS - 1):
@@ -100,12 +101,12 @@ def transfer(direct: Call, writer: Writer, latest: Chain | None) -> Outcome:
             before, first = count, 0
             while len(blocks := _store(writer, call("copy", first=first, most=STEP_BLOCKS))[0]):
                 first = int(blocks[-1]) + 1
-        elif outcome := _last_round(call, writer, latest):
+        elif outcome := _last_round(call, writer, good_copy):
             return outcome
     raise VolumeError("the volume changes faster than the target takes the changes")
 
 
-def _last_round(call: Call, writer: Writer, latest: Chain | None) -> Outcome | None:
+def _last_round(call: Call, writer: Writer, good_copy: GoodCopy) -> Outcome | None:
     facts, payload = call("capture")
     clocks, damaged = Reading.now(), wire.unpack(payload, 1)[0].astype(np.int64)
     lost, their_checksums, is_whole = [NO_NUMBERS], [np.empty(0, np.uint32)], True
@@ -119,7 +120,7 @@ def _last_round(call: Call, writer: Writer, latest: Chain | None) -> Outcome | N
         return None
     doubtful = [damaged]
     for blocks, checksums in zip(lost, their_checksums, strict=True):
-        inexact = _carry_over(writer, latest, blocks, checksums)
+        inexact = _carry_over(writer, good_copy, blocks, checksums)
         facts["digest"] -= digest.digest(blocks[inexact], checksums[inexact])
         doubtful.append(blocks[inexact])
     damaged = np.unique(np.concatenate(doubtful))
@@ -152,23 +153,16 @@ def _decode(codecs: list[int], frames: Iterable[bytes]) -> list[bytes]:
 
 
 def _carry_over(
-    writer: Writer, latest: Chain | None, blocks: Numbers, checksums: Entries
+    writer: Writer, good_copy: GoodCopy, blocks: Numbers, checksums: Entries
 ) -> Numbers:
     """Gives unreadable blocks their last good copies. Returns the rows where that may not be the
     version which the volume has lost."""
     inherits = writer.level == Level.ORDINARY
     copies = [ZEROES] * len(blocks)
-    if latest and len(blocks) and (checksums.any() or not inherits):
-        copies = [_good_copy(latest, block) for block in blocks.tolist()]
+    if checksums.any() or not inherits:
+        copies = list(map(good_copy, blocks.tolist()))
     found = Checksums.many(copies)
     rows = ((found == checksums) | (not inherits)).nonzero()[0]
     writer.add(blocks[rows], found[rows], [copies[row] for row in rows.tolist()])
     inexact: Numbers = (found != checksums).nonzero()[0]
     return inexact
-
-
-def _good_copy(latest: Chain, block: int) -> bytes:
-    try:
-        return bytes(latest.blocks(np.array([block]))[0])
-    except BrokenError:
-        return ZEROES

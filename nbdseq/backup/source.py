@@ -14,8 +14,8 @@ from ftl.layouts.log.changes import GONE, LOST, Changes, Versions
 from ftl.volume.opening import OpenVolume
 from ftl.volume.snapshots import log_of
 from nbdseq import heap
-from nbdseq.backup import wire
 from nbdseq.backup import settings as records
+from nbdseq.backup import wire
 from nbdseq.backup.settings import Settings
 from nbdseq.backup.wire import Message
 

@@ -101,6 +101,30 @@ def test_a_rollback_is_followed(bench):
     assert bench.held_by() == before
 
 
+@pytest.mark.parametrize("steps", [0, 1])
+def test_a_rollback_that_a_crash_has_cut_short_is_not_sent_half_done(bench, steps):
+    bench.scatter(200)
+    bench.run(bench.engine.snapshots.create("before"))
+    before = bench.contents()
+    bench.scatter(200)
+    bench.run(bench.engine.snapshots.create("between"))
+    bench.scatter(200)
+    bench.back_up()
+    step, left = bench.engine.log.rollback_step, iter(range(steps))
+
+    def dying():
+        if next(left, None) is None:
+            raise KeyboardInterrupt
+        step()
+
+    bench.engine.log.rollback_step = dying
+    with pytest.raises(KeyboardInterrupt):
+        bench.run(bench.engine.snapshots.rollback("before", force=True))
+    bench.close(killed=True)
+    nbdseq("backup", "now", bench.path)
+    assert bench.held_by() == before
+
+
 def test_defrag_and_cleaning_send_nothing_and_hide_nothing(bench):
     bench.scatter(3 * BLOCKS)
     bench.back_up()

@@ -1,11 +1,13 @@
 """A damaged, foreign or vanished target is named as such, and is never built on."""
 
+import errno
+import os
 import shutil
 
 import pytest
 
 from ftl.core.errors import VolumeError
-from ftl.core.units import KIB
+from ftl.core.units import BLOCK_BYTES, KIB
 from ftl.devices.s3.cipher import PLAIN
 from nbdseq.backup import rounds, writing
 from nbdseq.backup.points import Level
@@ -203,3 +205,47 @@ def test_a_takeover_in_the_middle_of_a_point_keeps_it_out(bench):
     with pytest.raises(VolumeError, match="another volume has taken over"):
         bench.back_up()
     assert len(bench.points()) == 5
+
+
+def chunk_of_block_zero(bench):
+    """The first piece of the full point."""
+    return next(bench.folder.glob("0000000001-*-0.part"))
+
+
+def test_damage_that_the_sender_meets_is_not_built_on(bench):
+    """It reads a chunk only to find the good copy of a block that the volume has lost."""
+    kept = bench.write(110)
+    bench.back_up()
+    flip(chunk_of_block_zero(bench), 40)
+    bench.write(0)
+    bench.spoil(0)
+    bench.spoil(110)
+    assert bench.back_up(expect=False)["damaged_blocks"] == 1
+    assert bench.points()[-1].number not in affected(bench)
+    assert bench.held_by().find(kept) == 110 * BLOCK_BYTES
+
+
+def test_a_lost_block_keeps_its_good_copy_when_the_chain_breaks_elsewhere(bench):
+    kept = bench.write(110)
+    bench.back_up()
+    bench.spoil(110)
+    chunk_of_block_zero(bench).unlink()
+    assert not bench.back_up(expect=False)["damaged_blocks"]
+    assert bench.held_by().find(kept) == 110 * BLOCK_BYTES
+
+
+def test_a_glitch_of_the_target_does_not_cost_a_lost_block_its_good_copy(bench, monkeypatch):
+    kept, name = bench.contents()[:BLOCK_BYTES], chunk_of_block_zero(bench).name
+    bench.spoil(0)
+    bench.write(120)
+    real_open, failures = os.open, [OSError(errno.EIO, "Input/output error")]
+
+    def glitching(path, *arguments, **options):
+        if path == name and failures:
+            raise failures.pop()
+        return real_open(path, *arguments, **options)
+
+    monkeypatch.setattr(os, "open", glitching)
+    bench.back_up(31 * DAY, expect=False)
+    assert not failures and bench.points()[-1].level == Level.FULL
+    assert bench.held_by().find(kept) == 0
