@@ -24,6 +24,10 @@ class Use(Enum):
 
 #: An inode's number or a `Use`, and an offset and a length on the disk.
 Claim = tuple[int | Use, int, int]
+#: A piece of an inode: its place in the file and on the disk, and its length.
+Run = tuple[int, int, int]
+#: For the place in the file: the piece lists other pieces, or is reserved and reads as zeroes.
+MAP, UNWRITTEN = -1, -2
 
 
 class FileSystem(ABC):

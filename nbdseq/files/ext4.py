@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from ftl.core.errors import VolumeError
 from ftl.core.units import KIB, divide_up
-from nbdseq.files.base import MOST_LEVELS, Claim, TopDown, Use, number, require
+from nbdseq.files.base import MAP, MOST_LEVELS, UNWRITTEN, Claim, Run, TopDown, Use, number, require
 from nbdseq.files.disk import Disk
 from nbdseq.files.jbd2 import Journal
 
@@ -25,9 +25,6 @@ _FOLDER = 2
 #: The mode, the links, the sectors, the flags, the map, and both halves of the attributes' block.
 _INODE = struct.Struct("<H24xHII4x60s4xI10xH")
 _ENTRY = struct.Struct("<IHBB")
-#: A run's place in its file and on the disk, and its length, in blocks. In place of the first:
-_MAP, _UNWRITTEN = -1, -2
-Run = tuple[int, int, int]
 
 
 class _Group(NamedTuple):
@@ -93,7 +90,10 @@ class Ext4(TopDown):
                 return self.disk.read_afresh(place * self._block_bytes, self._block_bytes)
             return self.disk.read((place + block - first) * self._block_bytes, self._block_bytes)
 
-        return Journal(read)
+        return Journal(read, self._note_gap)
+
+    def _note_gap(self) -> None:
+        self.doubt = "the journal is damaged, and the latest changes to files may be left out"
 
     def layout(self) -> Iterator[Claim]:
         size, damage = self._block_bytes, self.disk.damage
@@ -132,9 +132,7 @@ class Ext4(TopDown):
                 if low or high:
                     yield owner, (high << 32 | low) * size, size
                 for first, block, length in self._runs(raw) if inode != _RESIZE_INODE else ():
-                    yield Use.FREE if first == _UNWRITTEN else owner, block * size, length * size
-        if self._journal and self._journal.has_gaps:
-            self.doubt = "the journal is damaged, so the latest changes to files may be left out"
+                    yield Use.FREE if first == UNWRITTEN else owner, block * size, length * size
 
     def links(self, inode: int) -> int:
         mode, links, *_ = _INODE.unpack_from(self._inode(inode))
@@ -198,18 +196,18 @@ class Ext4(TopDown):
         for at in range(12, 12 + 12 * count, 12):
             if depth:
                 low, high = struct.unpack_from("<IH", node, at + 4)
-                yield _MAP, high << 32 | low, 1
+                yield MAP, high << 32 | low, 1
                 with self.where_readable():
                     yield from self._extents(self._block(high << 32 | low), depth)
                 continue
             first, length, high, low = struct.unpack_from("<IHHI", node, at)
             if length > _MOST_WRITTEN:
-                first, length = _UNWRITTEN, length - _MOST_WRITTEN
+                first, length = UNWRITTEN, length - _MOST_WRITTEN
             yield first, high << 32 | low, length
 
     def _indirect(self, first: int, block: int, depth: int) -> Iterator[Run]:
         if block:
-            yield _MAP if depth else first, block, 1
+            yield MAP if depth else first, block, 1
         if block and depth:
             reach = (self._block_bytes // 4) ** (depth - 1)
             with self.where_readable():

@@ -15,12 +15,11 @@ _WRAP = 1 << 32
 
 
 class Journal:
-    def __init__(self, read: Callable[[int], bytes]) -> None:
-        """Given a way to read the journal's own blocks."""
-        self._read = read
+    def __init__(self, read: Callable[[int], bytes], note_gap: Callable[[], None]) -> None:
+        """`read` gives the journal's own blocks, and `note_gap` hears of those that are lost."""
+        self._read, self._note_gap = read, note_gap
         #: By block: its place in the journal, whether it is escaped, and its transaction.
         self._copies: dict[int, tuple[int, bool, int]] = {}
-        self.has_gaps = False
         try:
             head = read(0)
         except UnreadableError:
@@ -43,7 +42,7 @@ class Journal:
         try:
             data = self._read(place)
         except UnreadableError:
-            self.has_gaps = True
+            self._note_gap()
             return None
         # A transaction that has left the journal is in place, and its copies may be overwritten.
         oldest, start = struct.unpack_from(">II", self._read(0), 24)
@@ -60,7 +59,8 @@ class Journal:
             try:
                 block = self._read(place)
             except UnreadableError:
-                is_lost = self.has_gaps = True
+                is_lost = True
+                self._note_gap()
                 continue
             kind, its = struct.unpack_from(">II", block, 4)
             if not block.startswith(_MAGIC):

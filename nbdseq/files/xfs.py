@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from ftl.core.errors import VolumeError
 from ftl.core.units import GIB, SECTOR_BYTES, divide_up
-from nbdseq.files.base import MOST_LEVELS, Claim, TopDown, Use, number, require
+from nbdseq.files.base import MAP, MOST_LEVELS, UNWRITTEN, Claim, Run, TopDown, Use, number, require
 from nbdseq.files.disk import Disk
 from nbdseq.files.xfs_log import LONG_HEADER_BYTES, Log
 
@@ -30,9 +30,6 @@ _LSN_AT = {
     b"XDB3": 16,
     b"XDD3": 16,
 }
-#: A run's place in its file and on the disk, and its length, in bytes. In place of the first:
-_MAP, _UNWRITTEN = -1, -2
-Run = tuple[int, int, int]
 
 
 class _Fork(NamedTuple):
@@ -110,7 +107,7 @@ class Xfs(TopDown):
                 owner = Use.METADATA if found.is_own or inode in self._own else inode
                 for fork in found.data, found.attributes:
                     for first, offset, length in self._runs(fork):
-                        yield Use.FREE if first == _UNWRITTEN else owner, offset, length
+                        yield Use.FREE if first == UNWRITTEN else owner, offset, length
 
     def links(self, inode: int) -> int:
         found = self._inode(inode)
@@ -173,11 +170,11 @@ class Xfs(TopDown):
         require(16 * count <= len(body))
         if not level:
             for high, low in struct.iter_unpack(">QQ", body[: 16 * count]):
-                first = _UNWRITTEN if high >> 63 else (high >> 9) * size
+                first = UNWRITTEN if high >> 63 else (high >> 9) * size
                 yield first, self._offset((high & 0x1FF) << 43 | low >> 21), (low & 0x1FFFFF) * size
             return
         for block in struct.unpack_from(f">{count}Q", body, len(body) // 16 * 8):
-            yield _MAP, self._offset(block), size
+            yield MAP, self._offset(block), size
             with self.where_readable():
                 node = self._read(self._offset(block), size, b"BMA3")
                 require(number(">H", node, 4) == level - 1)

@@ -91,6 +91,36 @@ def test_what_is_only_in_the_journal_counts(tmp_path, kind):
         assert "folder/gone" not in paths(named(image, [(100 * KIB, SIZE_BYTES)]))
 
 
+@pytest.mark.parametrize("kind", ["ext4", "xfs"])
+def test_after_a_power_cut(tmp_path, kind):
+    need_programs("xfs_io")
+    with in_use(image := made(tmp_path, kind)) as point:
+        put(point / "folder/old", "file")
+    with in_use(image) as point:
+        (point / "folder/old").rename(point / "folder/only-in-the-journal")
+        run("xfs_io", "-x", "-c", "shutdown -f", point)
+    ranges = places(image, mark("file"))
+    assert paths(named(image, ranges)) == ["folder/only-in-the-journal"]
+    copies = places(image, b"only-in-the-journal", BLOCK_BYTES)
+    naming = named(image, ranges + [each for each in copies if not named(image, [each]).files])
+    # ext4 would come up with whichever name is in place, and XFS not at all.
+    in_place = ["folder/old"], ["folder/only-in-the-journal"]
+    assert paths(naming) in (in_place if kind == "ext4" else [[]])
+    assert "journal is damaged" in naming.reason
+
+
+def test_ext4_goes_on_behind_a_gap_in_its_journal(tmp_path):
+    need_programs("xfs_io")
+    with in_use(image := made(tmp_path, "ext4")) as point:
+        put(point / "first", "first", sync=True)
+        put(point / "second", "second", sync=True)
+        run("xfs_io", "-x", "-c", "shutdown -f", point)
+    descriptor = places(image, b"\xc0\x3b\x39\x98\0\0\0\1", BLOCK_BYTES)[0]
+    naming = named(image, [descriptor, *places(image, mark("second"))])
+    assert (paths(naming), naming.metadata) == (["second"], [descriptor])
+    assert "journal is damaged" in naming.reason
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", MKFS)
 def test_no_wrong_name_while_the_file_system_is_busy(tmp_path, kind):
