@@ -26,7 +26,7 @@ def owner_of(directory: VolumeDirectory) -> Owner | None:
 
 
 class Child:
-    def __init__(self, owner: Owner | None) -> None:
+    def __init__(self, owner: Owner | None, module: str = MODULE) -> None:
         self.socket, theirs = socket.socketpair()
         self._output = os.memfd_create("backup")
         program, ways = sys.executable, [str(Path(sys.modules["nbdseq"].__path__[0]).parent)]
@@ -39,7 +39,7 @@ class Child:
         environment = {
             name: text for name, text in os.environ.items() if not name.startswith(_NOT_INHERITED)
         }
-        command = [sys.executable, "-P", "-m", MODULE, "--descriptor", str(theirs.fileno())]
+        command = [sys.executable, "-P", "-m", module, "--descriptor", str(theirs.fileno())]
         try:
             self._process = subprocess.Popen(
                 command + (["--user", str(owner.user), str(owner.group)] if owner else []),

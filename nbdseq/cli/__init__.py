@@ -31,6 +31,7 @@ from nbdseq.cli import (
     serve,
     settings,
     snapshot,
+    status,
     streams,
     umount,
 )
@@ -48,6 +49,7 @@ COMMANDS = {
     "snapshot": snapshot,
     "backup": backup,
     "restore": restore,
+    "status": status,
     "info": info,
     "check": check,
     "repair": repair,
@@ -108,17 +110,20 @@ def main(argv: Sequence[str] | None = None) -> int:
         logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(message)s")
         for warning in environment.misspelt(build_parser):
             print(f"nbdseq: warning: {printable(warning)}", file=sys.stderr)
-        status = _run(arguments)
+        exit_status = _run(arguments)
         output.flush()
         if output.failure:
             print(f"nbdseq: cannot write the output: {output.failure.strerror}", file=sys.stderr)
-            return status or int(_only_prints(arguments))
-        return status
+            return exit_status or int(_only_prints(arguments))
+        return exit_status
 
 
 def _only_prints(arguments: argparse.Namespace) -> bool:
     """Any other command has done its work even if nobody hears of it."""
-    return arguments.command in ("info", "replay") or getattr(arguments, "action", "") == "list"
+    return (
+        arguments.command in ("info", "replay", "status")
+        or getattr(arguments, "action", "") == "list"
+    )
 
 
 def _run(arguments: argparse.Namespace) -> int:
@@ -128,7 +133,7 @@ def _run(arguments: argparse.Namespace) -> int:
             return int(COMMANDS[arguments.command].run(arguments))
     except (VolumeError, OSError) as error:
         print(f"nbdseq: {printable(_explain(error, arguments))}", file=sys.stderr)
-        return check.COULD_NOT_CHECK if arguments.command == "check" else 1
+        return check.COULD_NOT_CHECK if arguments.command in ("check", "status") else 1
     except KeyboardInterrupt:
         return 130
 

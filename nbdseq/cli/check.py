@@ -18,6 +18,7 @@ from nbdseq.cli import arguments as types
 from nbdseq.cli import damaged_files, s3_options
 from nbdseq.control.caller import ask_server, find_server
 from nbdseq.control.check import CHECK
+from nbdseq.status import noting
 
 HELP = "verify a volume, served or not"
 DAMAGED = 1
@@ -43,6 +44,7 @@ def run(arguments: argparse.Namespace) -> int:
             report = Report.of(ask_server(server, CHECK, {}, progress))
         else:
             report = check_volume(arguments.volume, progress, arguments.key_file)
+            noting.note_check(arguments.volume, report)
     if lack := shortfall(VolumeDirectory(arguments.volume)):
         print(f"nbdseq: warning: {types.printable(str(lack))}", file=sys.stderr)
     return show(report, arguments, is_served=bool(server))

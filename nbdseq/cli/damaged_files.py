@@ -10,6 +10,7 @@ from ftl.devices.s3.key_file import KeyFile
 from ftl.volume.checking import Report
 from nbdseq.files import Naming, name_files
 from nbdseq.files.spans import Range, Spans
+from nbdseq.status import noting
 
 #: For the volume and all of its snapshots together.
 _SEARCH_SECONDS = 600.0
@@ -23,6 +24,8 @@ def show(volume: Path, report: Report, key_file: KeyFile | None) -> str | None:
     for snapshot, ranges in (None, report.damaged_ranges), *report.damaged_snapshots.items():
         seconds, where = deadline - time.monotonic(), f" in snapshot {snapshot}" * bool(snapshot)
         naming = name_files(volume, ranges, snapshot=snapshot, key_file=key_file, seconds=seconds)
+        if ranges and not snapshot:
+            noting.note_names(volume, ranges, naming)
         for line in _lines(naming, where):
             print(line, flush=True)
         reason = reason or naming.reason

@@ -9,6 +9,7 @@ from ftl.volume.rebuilding import Request
 from ftl.volume.recovery import recover_volume
 from nbdseq.cli import arguments as types
 from nbdseq.cli import s3_options
+from nbdseq.status import noting
 
 HELP = "rebuild a volume directory from its data"
 
@@ -41,21 +42,24 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
+    lost: list[tuple[int, int]] = []
+
+    def list_losses(fate: str, ranges: list[tuple[int, int]]) -> None:
+        lost.extend(ranges if fate == "lost" else ())
+        for offset, length in ranges:
+            print(f"{fate}: offset {offset}, length {length}", flush=True)
+
     with types.progress_bar("reading the log") as progress:
         request = Request(
             force=arguments.force,
             give_up=arguments.give_up,
             keep_doubtful=arguments.keep_doubtful,
             progress=progress,
-            on_loss=_list,
+            on_loss=list_losses,
         )
         warnings = recover_volume(arguments.volume, arguments.data, request, arguments.key_file)
+    noting.note_recovery(arguments.volume, lost)
     for warning in warnings:
         print(f"warning: {types.printable(warning)}")
     print(f"Recovered {types.printable(str(arguments.volume))}.")
     return 0
-
-
-def _list(fate: str, ranges: list[tuple[int, int]]) -> None:
-    for offset, length in ranges:
-        print(f"{fate}: offset {offset}, length {length}", flush=True)

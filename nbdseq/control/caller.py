@@ -28,6 +28,7 @@ from nbdseq.control import messages
 from nbdseq.control.job import InterruptedJobError, Job, Operation, other_release
 from nbdseq.host import line
 from nbdseq.monitor import channel
+from nbdseq.status.tracker import Tracker
 
 log = logging.getLogger(__name__)
 
@@ -122,7 +123,7 @@ def _run_here(
             job.hear(each)
 
     job.put_question = answer
-    with _interruptible(lambda: job.interrupt("interrupted")):
+    with _interruptible(lambda: job.interrupt("interrupted")), Tracker(volume).kept() as tracker:
         try:
             outcome = operation.start(job, arguments)
             tick_at = runtime.now() + TICK_SECONDS
@@ -133,6 +134,8 @@ def _run_here(
                     tick_at = runtime.now() + TICK_SECONDS
                     volume.engine.tick()
                     job.tick()
+            if operation.writes and not outcome.error and tracker.has_work():
+                runtime.wait(runtime.spawn(tracker.review()))
         except BaseException:
             # The engine may be halfway through a change, which must not be saved.
             volume.abandon()

@@ -3,6 +3,7 @@
 from nbdseq.control.backup import BACK_UP, SET_BACKUP
 from nbdseq.control.check import CHECK
 from nbdseq.control.defrag import DEFRAG
+from nbdseq.control.findings import NOTE_NAMES
 from nbdseq.control.grow import GROW
 from nbdseq.control.job import Operation
 from nbdseq.control.overlay import LIST_STORED, MEASURE_OVERLAY
@@ -16,6 +17,6 @@ OPERATIONS: tuple[Operation, ...] = (
     *(CHECK, DEFRAG, GROW, REPAIR, SET),
     *(BACK_UP, SET_BACKUP),
     *(MEASURE_OVERLAY, LIST_STORED, REMEMBER_SECTORS),
-    *(MEASURE, READ),
+    *(MEASURE, READ, NOTE_NAMES),
     *(CREATE, DELETE, LIST, ROLL_BACK, SURVEY),
 )

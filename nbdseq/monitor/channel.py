@@ -52,14 +52,14 @@ def server_pid(directory: Path) -> int:
     return int(struct.unpack_from("i", credentials)[0])
 
 
-def ask(directory: Path) -> "Facts | None":
+def ask(directory: Path, page: str = "/info.json") -> "Facts | None":
     """None if no server answers."""
     if not (connection := connect(directory)):
         return None
     try:
         with connection:
             connection.settimeout(_ANSWER_SECONDS)
-            connection.sendall(b"GET /info.json HTTP/1.0\r\n\r\n")
+            connection.sendall(f"GET {page} HTTP/1.0\r\n\r\n".encode())
             # The answer ends with the connection. http.client would double a keeper's memory.
             with connection.makefile("rb") as response:
                 facts: Facts = json.loads(response.read(_MOST_BYTES).partition(b"\r\n\r\n")[2])

@@ -1,4 +1,5 @@
-"""What each path answers. All of it is read-only, and none of it is the volume's contents."""
+"""What each path answers. All of it is read-only, and has no more of the volume's contents than
+the names of damaged files."""
 
 import json
 from collections.abc import Callable
@@ -10,6 +11,7 @@ from nbdseq.monitor import metrics
 from nbdseq.monitor.facts import Observer, trouble
 from nbdseq.monitor.http import Response
 from nbdseq.monitor.panels import panels
+from nbdseq.status import wording
 
 #: The status page's map has at most this many cells, whatever the size of the volume.
 MAP_CELLS = 2048
@@ -56,7 +58,11 @@ class Site:
         """For the status page alone, so its keys may change."""
         facts, picture = self._observer.facts(), self._observer.engine.picture(MAP_CELLS)
         commands = self._observer.stats.commands
+        summary = self._summary()
         return {
+            "summary": summary,
+            "state": wording.state(summary),
+            "answers": wording.panels(summary),
             "facts": facts,
             "trouble": trouble(facts),
             "panels": panels(facts),

@@ -9,5 +9,8 @@ summary    all of that as plain data, which `status --json` prints
 verdict    what the summary means, and the command that helps
 wording    the summary in words
 watch      a server's part
+namer      the process in which it has damaged files named
 asking     a command's part
+noting     how a command adds to the findings
+machine    the volumes that this machine has
 """

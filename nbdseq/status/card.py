@@ -37,7 +37,7 @@ class Card:
         """What is unknown is None. Waits for I/O."""
         card = self._disk | dict.fromkeys(("size_bytes", "free_bytes", "error"))
         card |= {"read_only": False, "lacking_bytes": 0}
-        card["boot_written_bytes"] = _written_bytes(card["device"])
+        card["boot_written_bytes"] = self.written_bytes()
         try:
             if not stat.S_ISBLK((status := (path := self._path()).stat()).st_mode):
                 room = os.statvfs(path)
@@ -54,6 +54,14 @@ class Card:
             unallocated_bytes = lack.size_bytes - status.st_blocks * SECTOR_BYTES
             card["lacking_bytes"] = max(0, unallocated_bytes - lack.free_bytes)
         return card
+
+    def written_bytes(self) -> int | None:
+        """By every program, since the boot."""
+        with suppress(OSError):
+            for row in map(str.split, _DISK_STATS.read_text().splitlines()):
+                if row[_NAME] == self._disk["device"]:
+                    return int(row[_SECTORS_WRITTEN]) * SECTOR_BYTES
+        return None
 
     def _path(self) -> Path:
         directory = self._directory
@@ -75,14 +83,6 @@ def read_disk(entry: Path) -> dict[str, Any]:
         "life_used_percent": (life - 1) * 10 if 0 < life <= _LIFE_EXCEEDED else None,
         "reserve": _RESERVES.get(max(_numbers(entry / "device/pre_eol_info"), default=0)),
     }
-
-
-def _written_bytes(device: str | None) -> int | None:
-    with suppress(OSError):
-        for row in map(str.split, _DISK_STATS.read_text().splitlines()):
-            if row[_NAME] == device:
-                return int(row[_SECTORS_WRITTEN]) * SECTOR_BYTES
-    return None
 
 
 def _entry(path: Path) -> Path:

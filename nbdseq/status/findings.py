@@ -22,6 +22,8 @@ from nbdseq import records
 Ranges = list[tuple[int, int]]
 
 _NOTE = "user.nbdseq.findings"
+#: The fields that are parts of the lost ranges.
+_OF_LOST = "searched", "metadata", "free"
 
 
 @dataclass(frozen=True)
@@ -38,8 +40,14 @@ class Findings(records.Record):
     needs_recovery: bool = False
     #: The names of the snapshots that have lost blocks.
     snapshots: list[str] = field(default_factory=list)
-    #: What the lost ranges belong to, as far as anyone has looked, and the ranges of each.
+    #: The lost ranges whose owners have been looked for. By name, those of each file; those of
+    #: the file system itself and of its free space; how many files have no name here, and why.
+    searched: Ranges = field(default_factory=list)
     files: dict[str, Ranges] = field(default_factory=dict)
+    metadata: Ranges = field(default_factory=list)
+    free: Ranges = field(default_factory=list)
+    more_files: int = 0
+    naming_error: str | None = None
     #: In Unix time: since when there has been damage, and when the last check ended.
     found_at: float | None = None
     checked_at: float | None = None
@@ -51,8 +59,9 @@ class Findings(records.Record):
         """JSON has no tuples, and a card can spoil a file and leave it valid JSON."""
         found_at = (self.found_at or time.time()) if self.has_damage else None
         vars(self).update(
-            lost=_ranges(self.lost),
-            mendable=_ranges(self.mendable),
+            {name: _ranges(getattr(self, name)) for name in ("lost", "mendable", *_OF_LOST)},
+            more_files=int(self.more_files) if self.lost else 0,
+            naming_error=str(self.naming_error) if self.lost and self.naming_error else None,
             faults=[*map(str, self.faults)],
             snapshots=[*map(str, self.snapshots)],
             files={name: _ranges(ranges) for name, ranges in dict(self.files).items()},
@@ -67,7 +76,28 @@ class Findings(records.Record):
     def with_lost(self, lost: Ranges) -> "Findings":
         """A file keeps its name here only while some of it is lost."""
         files = {name: kept for name, own in self.files.items() if (kept := overlap(own, lost))}
-        return replace(self, lost=lost, files=files)
+        parts: dict[str, Any] = {name: overlap(getattr(self, name), lost) for name in _OF_LOST}
+        return replace(self, lost=lost, files=files, **parts)
+
+    @property
+    def is_named(self) -> bool:
+        return total_bytes(self.searched) == total_bytes(self.lost)
+
+    def named(self, searched: Ranges, naming: dict[str, Any]) -> "Findings":
+        """Given the fields of a `Naming`. A search that has failed takes no name away."""
+        files = dict(self.files) if naming.get("reason") else {}
+        for file in naming.get("files", ()):
+            place = f" on partition {file['partition']}" * bool(file["partition"])
+            files[file["path"] + place] = file["ranges"]
+        return replace(
+            self,
+            searched=searched,
+            files=files,
+            metadata=naming.get("metadata", []),
+            free=naming.get("free", []),
+            more_files=naming.get("more_files", 0),
+            naming_error=naming.get("reason"),
+        ).with_lost(self.lost)
 
     def after(self, report: Report) -> "Findings":
         checked = replace(

@@ -117,12 +117,22 @@ def describe_damage(known: Findings) -> dict[str, Any] | None:
         "since_timestamp_seconds": known.found_at,
         "lost_bytes": total_bytes(known.lost),
         "lost_ranges": known.lost[:_MOST_LISTED],
-        "files": [*known.files][:_MOST_LISTED],
-        "file_count": len(known.files),
+        **describe_names(known),
         "mendable_bytes": total_bytes(known.mendable),
         "faults": known.faults[:_MOST_LISTED],
         "needs_recovery": known.needs_recovery,
         "snapshots": known.snapshots,
+    }
+
+
+def describe_names(known: Findings) -> dict[str, Any]:
+    return {
+        "is_named": known.is_named,
+        "files": [*known.files][:_MOST_LISTED],
+        "file_count": len(known.files) + known.more_files,
+        "metadata_bytes": total_bytes(known.metadata),
+        "free_bytes": total_bytes(known.free),
+        "naming_error": known.naming_error,
     }
 
 

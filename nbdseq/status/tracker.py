@@ -6,10 +6,11 @@ time, so that a glitch leaves no mark. That it has been overwritten or trimmed s
 
 import logging
 import re
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -37,8 +38,7 @@ _SUMMARY_FAULT = re.compile(r"the summary at byte (\d+) ")
 
 
 class Tracker:
-    #: Those that a server keeps.
-    served: ClassVar[dict[OpenVolume, "Tracker"]] = {}
+    _kept: ClassVar[dict[OpenVolume, "Tracker"]] = {}
 
     def __init__(self, volume: OpenVolume) -> None:
         """Waits for I/O."""
@@ -51,6 +51,8 @@ class Tracker:
         self._retry_at, self._retry_seconds = 0.0, _FIRST_RETRY_SECONDS
         self._turn = Turn(self._runtime)
         self._has_warned = False
+        if self._log:
+            self._log.log.on_commit.append(self._drop_segments)
         mended = Report()
         mended.note_superblocks(volume.mended_superblocks)
         faults = [fault for fault in self._known.faults if fault not in mended.faults]
@@ -58,7 +60,16 @@ class Tracker:
 
     @classmethod
     def of(cls, volume: OpenVolume) -> "Tracker":
-        return cls.served.get(volume) or cls(volume)
+        return cls._kept.get(volume) or cls(volume)
+
+    @contextmanager
+    def kept(self) -> Iterator["Tracker"]:
+        """Meanwhile it is the one that `of` gives."""
+        self._kept[self._volume] = self
+        try:
+            yield self
+        finally:
+            del self._kept[self._volume]
 
     def findings(self) -> Findings:
         """As of now, by the map alone."""
@@ -70,7 +81,7 @@ class Tracker:
                 self._known = replace(
                     self._known, snapshots=[*filter(names.__contains__, snapshots)]
                 )
-            self.drop_segments([])
+            self._drop_segments([])
         return self._known
 
     def has_work(self) -> bool:
@@ -101,13 +112,12 @@ class Tracker:
             self._put_off()
             await self._save()
 
-    async def note_files(self, files: dict[str, Ranges]) -> None:
+    async def note_names(self, searched: Ranges, naming: dict[str, Any]) -> None:
         async with self._turn:
-            known = self.findings()
-            self._known = replace(known, files=files).with_lost(known.lost)
+            self._known = self.findings().named(searched, naming)
             await self._save()
 
-    def drop_segments(self, freed: list[int]) -> None:
+    def _drop_segments(self, freed: list[int]) -> None:
         """Damage on the device ends with the last live block of its segment."""
         known = self._known
         if not (self._log and (known.mendable or known.faults)):

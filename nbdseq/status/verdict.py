@@ -82,7 +82,12 @@ def _damage(summary: dict[str, Any], path: str) -> Iterator[Reason]:
     if not (damage := summary["damage"]):
         return
     repair = f"nbdseq repair {path}"
-    if lost_bytes := damage["lost_bytes"]:
+    mount = summary["file_system"] or {}
+    if (lost_bytes := damage["lost_bytes"]) and lost_bytes == damage["free_bytes"]:
+        sentence = f"{format_size(lost_bytes)} cannot be read, all in free space. A trim ends that."
+        trim = mount.get("mounted") and f"fstrim {shlex.quote(mount['mount_point'])}"
+        yield Reason("data_lost", DAMAGED, sentence, trim or repair)
+    elif lost_bytes:
         names = damage["files"][:_NAMED_FILES]
         place = f", in {_listed(names, damage['file_count'])}" if names else ""
         sentence = f"{format_size(lost_bytes)} cannot be read{place}."

@@ -7,8 +7,8 @@ import asyncio
 import logging
 import math
 import time
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager, suppress
 from dataclasses import replace
 from datetime import date
 from functools import partial
@@ -17,10 +17,10 @@ from ftl.core.errors import VolumeError
 from ftl.core.runtime import Future, Lane
 from ftl.core.units import BLOCK_BYTES
 from ftl.volume.opening import OpenVolume
-from ftl.volume.snapshots import log_of
 from nbdseq import records
 from nbdseq.backup.agent import finished
 from nbdseq.monitor.facts import Observer
+from nbdseq.status import namer
 from nbdseq.status.card import Card
 from nbdseq.status.history import Amounts, History
 from nbdseq.status.summary import Summary, Surroundings, summarise
@@ -34,6 +34,8 @@ _REVIEW_SECONDS = 1.0
 _LOOK_SECONDS, _WATCHED_LOOK_SECONDS = 9.0, 2.0
 #: The history is saved so long after the start, and then so often while there are writes.
 _FIRST_SAVE_SECONDS, _SAVE_SECONDS = 600.0, 3600.0
+#: The rest after a search for names doubles, since a dying card keeps losing blocks.
+_FIRST_NAMING_SECONDS, _LAST_NAMING_SECONDS = 10.0, 3600.0
 #: A stop waits no longer for the last records, since a read may be waiting out an outage.
 _STOP_SECONDS = 10.0
 
@@ -48,7 +50,7 @@ class Watch:
         self._tracker = Tracker(volume)
         saved = records.load(volume.directory, History, volume_id)
         self._history = self._saved = saved or History(volume_id.hex())
-        card = Card(volume.directory, volume.manifest)
+        self._card = card = Card(volume.directory, volume.manifest)
         self._survey: Callable[[], Surroundings] = lambda: Surroundings.of(
             volume.directory, volume_id, card, may_be_mounted=has_keeper()
         )
@@ -60,20 +62,24 @@ class Watch:
         self._looking: Future[None] | None = None
         self._reviewing: Future[None] | None = None
 
-    def start(self) -> None:
-        Tracker.served[self._volume] = self._tracker
-        if engine := log_of(self._volume.engine):
-            engine.log.on_commit.append(self._tracker.drop_segments)
+        self._naming: asyncio.Task[None] | None = None
+        self._name_at, self._name_seconds = 0.0, _FIRST_NAMING_SECONDS
 
-    async def stop(self) -> None:
-        """On the running loop, once the clients have gone."""
-        with suppress(TimeoutError):
-            async with asyncio.timeout(_STOP_SECONDS):
-                if self._looking:
-                    await finished(self._looking)
-                await finished(self._runtime.spawn(self._look(stopping=True)))
-                await finished(self._runtime.spawn(self._tracker.settle()))
-        del Tracker.served[self._volume]
+    @asynccontextmanager
+    async def running(self) -> AsyncIterator[None]:
+        """Around the time in which there are clients."""
+        with self._tracker.kept():
+            try:
+                yield
+            finally:
+                if self._naming:
+                    self._naming.cancel()
+                with suppress(TimeoutError):
+                    async with asyncio.timeout(_STOP_SECONDS):
+                        if self._looking:
+                            await finished(self._looking)
+                        await finished(self._runtime.spawn(self._look(stopping=True)))
+                        await finished(self._runtime.spawn(self._tracker.settle()))
 
     def tick(self) -> None:
         now = self._runtime.now()
@@ -81,6 +87,9 @@ class Watch:
             self._reviewed_at = now
             if self._tracker.has_work():
                 self._reviewing = self._runtime.spawn(self._tracker.review())
+            is_free = not self._naming or self._naming.done()
+            if now >= self._name_at and is_free and not self._tracker.findings().is_named:
+                self._naming = asyncio.create_task(self._name())
         seconds = _WATCHED_LOOK_SECONDS if self._is_watched else _LOOK_SECONDS
         if now >= self._looked_at + seconds and _is_over(self._looking):
             self._looked_at, self._is_watched = now, False
@@ -101,26 +110,30 @@ class Watch:
         return summarise(facts, self._tracker.findings(), history, self._around)
 
     def _totals(self) -> Amounts:
-        """Without the card's, which are counted at each look."""
-        counters = self._volume.engine.counters
+        counters, card_bytes = self._volume.engine.counters, self._card.written_bytes()
         parts = counters.device_written_bytes, counters.map_written_bytes
         return Amounts(
-            served_seconds=time.monotonic(),
+            served_seconds=(now := time.monotonic()),
+            card_bytes=card_bytes or 0,
+            card_seconds=0 if card_bytes is None else now,
             application_bytes=counters.client_written_bytes,
             nbdseq_bytes=sum(parts) + counters.staging_written_bytes,
             healed_bytes=counters.healed_blocks * BLOCK_BYTES,
             restored_bytes=counters.restored_blocks * BLOCK_BYTES,
         )
 
+    async def _name(self) -> None:
+        lost = self._tracker.findings().lost
+        naming = await namer.ask(self._around.path, lost)
+        self._name_at = self._runtime.now() + self._name_seconds
+        self._name_seconds = min(2 * self._name_seconds, _LAST_NAMING_SECONDS)
+        await finished(self._runtime.spawn(self._tracker.note_names(lost, naming)))
+
     async def _look(self, *, stopping: bool = False) -> None:
-        volume, before = self._volume, self._around.card["boot_written_bytes"]
         with suppress(OSError):
             self._around = await self._runtime.run(Lane.READ, self._survey)
-        totals, sent_bytes = self._totals(), self._around.card["boot_written_bytes"]
+        volume, totals = self._volume, self._totals()
         amounts, self._counted = totals.since(self._counted), totals
-        if None not in (before, sent_bytes):
-            sent_bytes = max(0, sent_bytes - before)
-            amounts = replace(amounts, card_bytes=sent_bytes, card_seconds=amounts.served_seconds)
         history = self._history.plus(amounts, date.today())
         self._history = replace(
             history, file_system=self._around.file_system or history.file_system

@@ -3,7 +3,10 @@
 const AXIS_HEIGHT = 18;
 const DEVICE_ROWS = 10;
 const LABEL_GAP = 6;
+const LEAST_DAYS = 14;
+const LEAST_DAY_WIDTH = 14;
 const MAP_HEIGHT = 230;
+const SCALE_WIDTH = 62;
 
 export function size(bytes) {
   const units = ["B", "KiB", "MiB", "GiB", "TiB", "PiB"];
@@ -148,20 +151,54 @@ export function drawMap(canvas, { fill, temperature, state }) {
   return (x, y) => Math.floor(y / step) * columns + Math.floor(x / step);
 }
 
+// Draws the lines and labels of a scale of bytes, and returns where on it a value lies.
+function byteScale(pen, values, width, floor) {
+  const peak = Math.max(1 << 20, ...values);
+  const stride = 2 ** Math.ceil(Math.log2(peak / 5));
+  const ceiling = Math.ceil(peak / stride) * stride;
+  const y = (bytes) => floor - (bytes / ceiling) * (floor - 7);
+  for (let bytes = 0; bytes <= ceiling; bytes += stride) {
+    box(pen, colour("line"), SCALE_WIDTH, Math.round(y(bytes)), width - SCALE_WIDTH, 1);
+    label(pen, bytes ? size(bytes) : "0", SCALE_WIDTH - 8, y(bytes), "right");
+  }
+  return y;
+}
+
+// Each day has a `name`, `healed`, and bytes under the name of each series' colour. Draws the last
+// ones that fit, and returns a function from a place across the canvas to its day.
+export function drawDays(canvas, allDays, series) {
+  const { pen, width, floor } = begin(canvas);
+  const fitting = Math.floor((width - SCALE_WIDTH) / LEAST_DAY_WIDTH);
+  const places = Math.min(fitting, Math.max(LEAST_DAYS, allDays.length));
+  const days = allDays.slice(-places);
+  const step = (width - SCALE_WIDTH) / places;
+  const left = width - days.length * step;
+  const y = byteScale(pen, days.flatMap((day) => series.map((name) => day[name])), width, floor);
+  const bar = (step * 0.78) / series.length;
+  let labelled = Infinity;
+  for (let index = days.length - 1; index >= 0; index--) {
+    const [day, middle] = [days[index], left + (index + 0.5) * step];
+    series.forEach((name, n) => {
+      const height = day[name] && Math.max(1, floor - y(day[name]));
+      box(pen, colour(name), middle + (n - series.length / 2) * bar, floor - height, bar - 0.5, height, 1);
+    });
+    if (day.healed) box(pen, colour("bad"), middle - 4, 0, 8, 8, 4);
+    const end = Math.min(width, middle + widthOf(pen, day.name) / 2);
+    if (end + 2 * LABEL_GAP <= labelled) {
+      label(pen, day.name, end, floor + 12, "right");
+      labelled = end - widthOf(pen, day.name);
+    }
+  }
+  return (x) => days[Math.floor((x - left) / step)];
+}
+
 // Each point has `age`, in seconds, and a rate under the name of each series' colour.
 export function drawThroughput(canvas, points, series, longestSeconds) {
   const { pen, width, floor } = begin(canvas);
-  const [left, top] = [62, 7];
-  const peak = Math.max(1 << 20, ...points.flatMap((point) => series.map((name) => point[name])));
-  const stride = 2 ** Math.ceil(Math.log2(peak / 5));
-  const ceiling = Math.ceil(peak / stride) * stride;
+  const left = SCALE_WIDTH;
+  const y = byteScale(pen, points.flatMap((point) => series.map((name) => point[name])), width, floor);
   const seconds = Math.min(longestSeconds, 30 * Math.ceil((points[0]?.age || 1) / 30));
   const x = (age) => width - (age / seconds) * (width - left);
-  const y = (rate) => floor - (rate / ceiling) * (floor - top);
-  for (let rate = 0; rate <= ceiling; rate += stride) {
-    box(pen, colour("line"), left, Math.round(y(rate)), width - left, 1);
-    label(pen, rate ? size(rate) : "0", left - 8, y(rate), "right");
-  }
   axis(pen, [`${seconds} s ago`, `${seconds / 2} s`, "now"], left, width, floor);
   pen.lineWidth = 2;
   pen.lineJoin = "round";

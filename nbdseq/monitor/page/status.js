@@ -8,11 +8,13 @@ const HISTORY_SECONDS = 120;
 // The cleaner works in bursts, so rates are taken over a few samples.
 const TILE_SAMPLES = 5;
 const CHART_SAMPLES = 2;
+const DAY_FORMAT = { month: "short", day: "numeric" };
 
 const byId = (id) => document.getElementById(id);
 let latest = null;
 let samples = [];
 let pointer = null;
+let dayPointer = null;
 
 function element(tag, ...children) {
   const made = document.createElement(tag);
@@ -93,8 +95,7 @@ function showSegments({ facts, segments }) {
   say(byId("map-caption"), caption);
 }
 
-function showPanels(panels) {
-  const holder = byId("panels");
+function showPanels(holder, panels) {
   const outline = JSON.stringify(panels.map(([title, rows]) => [title, rows.map(([label]) => label)]));
   if (holder.dataset.outline !== outline) {
     holder.dataset.outline = outline;
@@ -110,12 +111,43 @@ function showPanels(panels) {
   holder.querySelectorAll("dd").forEach((value, index) => say(value, texts[index]));
 }
 
-function showState(state, alarm, stale) {
+const capitalised = (word) => word[0].toUpperCase() + word.slice(1);
+
+function showVerdict({ summary, state }) {
+  byId("verdict").hidden = false;
+  say(byId("verdict").querySelector("h2"), capitalised(summary.verdict));
+  say(byId("where"), summary.reasons.length ? state : `Nothing needs your attention. ${state}`);
+  const list = byId("reasons");
+  const commands = JSON.stringify(summary.reasons.map(({ command }) => command));
+  if (list.dataset.commands !== commands) {
+    list.dataset.commands = commands;
+    const item = ({ command }) => element("li", element("span"), command ? element("code", command) : "");
+    list.replaceChildren(...summary.reasons.map(item));
+  }
+  list.querySelectorAll("span").forEach((span, index) => say(span, summary.reasons[index].sentence));
+}
+
+function showHistory({ summary }) {
+  byId("history").hidden = false;
+  const days = summary.history.map((day) => ({
+    name: day.date ? new Date(`${day.date}T12:00`).toLocaleDateString("en", DAY_FORMAT) : "undated",
+    client: day.application_bytes,
+    device: day.nbdseq_bytes,
+    reads: day.card_bytes,
+    healed: day.healed_bytes + day.restored_bytes,
+  }));
+  const dayAt = charts.drawDays(byId("days"), days, ["client", "device", "reads"]);
+  const day = (dayPointer !== null && dayAt(dayPointer)) || days.at(-1);
+  const sizes = `${size(day.client)} by applications, ${size(day.device)} by us, ${size(day.reads)} in all`;
+  say(byId("history-caption"), `${day.name}: ${sizes}${day.healed ? `, ${size(day.healed)} healed` : ""}.`);
+}
+
+function showState(verdict, state, alarm) {
+  document.body.dataset.verdict = verdict;
   say(byId("state"), state);
-  byId("state").classList.toggle("bad", Boolean(alarm));
   say(byId("alarm"), alarm ?? "");
   byId("alarm").hidden = !alarm;
-  document.querySelector("main").classList.toggle("stale", stale);
+  document.querySelector("main").classList.toggle("stale", Boolean(alarm));
 }
 
 function show() {
@@ -125,7 +157,10 @@ function show() {
   say(byId("name"), facts.name);
   say(byId("uri"), facts.server.uri);
   showTiles(latest);
-  showPanels(latest.panels);
+  showVerdict(latest);
+  showPanels(byId("answers"), latest.answers);
+  showHistory(latest);
+  showPanels(byId("panels"), latest.panels);
   showSegments(latest);
   byId("writes").hidden = !latest.client_writes;
   if (latest.client_writes) {
@@ -153,12 +188,11 @@ async function poll() {
   const status = document.hidden ? undefined : await fetchStatus();
   setTimeout(poll, POLL_MILLISECONDS);
   if (status === null) {
-    showState("Not answering", "The server is not answering. This page keeps trying.", true);
+    showState("silent", "Not answering", "The server is not answering. This page keeps trying.");
   } else if (status) {
     remember(status);
-    const healthy = status.facts.server.read_only ? "Serving read-only" : "Serving";
-    const alarm = status.trouble && `The volume is ${status.trouble}.`;
-    showState(alarm ? "Refusing writes" : healthy, alarm, false);
+    const { verdict } = status.summary;
+    showState(verdict, capitalised(verdict) + (status.facts.server.read_only ? ", read-only" : ""), null);
     show();
   }
 }
@@ -170,6 +204,13 @@ function point(at) {
 
 byId("map").addEventListener("pointermove", (event) => point([event.offsetX, event.offsetY]));
 byId("map").addEventListener("pointerleave", () => point(null));
+for (const type of ["pointermove", "pointerdown"]) {
+  byId("days").addEventListener(type, (event) => {
+    dayPointer = event.offsetX;
+    showHistory(latest);
+  });
+}
+byId("more").addEventListener("toggle", show);
 addEventListener("resize", show);
 matchMedia("(prefers-color-scheme: dark)").addEventListener("change", show);
 poll();

@@ -4,8 +4,11 @@ import random
 
 import pytest
 
-from ftl.core.units import MIB
+from ftl.core.units import GIB, MIB
+from nbdseq.status.history import DAY_SECONDS, Amounts
+from tests.nbdseq.cli.running import command, succeeds
 from tests.nbdseq.monitor.browser import chromium
+from tests.nbdseq.status.rig import SHOWN_NAME, give_history, spoil, status, with_a_file
 from tests.rigs.commands import wait_until
 from tests.rigs.needs import need_programs
 from tests.rigs.server import Server
@@ -91,6 +94,7 @@ CLASHES = """(async () => {
         ["client-plot", charts.drawClientWrites, [], 1500 * 2 ** 20],
         ["device-plot", charts.drawDeviceWrites, [[2 ** 42, 4096]], 2 ** 21],
         ["throughput", charts.drawThroughput, [{age: 300, client: 9e8}], ["client"], 300],
+        ["days", charts.drawDays, Array(60).fill({name: "May 28", client: 9e11}), ["client"]],
         ...[8, 888, 8888, 888888].map(n => ["histogram", charts.drawHistogram, Array(10).fill(n)]),
     ];
     const clashes = [];
@@ -120,3 +124,46 @@ def test_labels_stay_apart_and_whole_at_any_width(tab, tmp_path):
             tab.await_text("#used", "of 16 MiB")
             assert tab.evaluate(CLASHES) == []
             assert tab.evaluate("document.documentElement.scrollWidth") <= width
+
+
+TONE = "getComputedStyle(document.querySelector('#verdict h2')).color.match(/\\d+/g).map(Number)"
+
+
+def is_shown(tab, selector):
+    return tab.evaluate(f"document.querySelector({selector!r}).checkVisibility()")
+
+
+@pytest.mark.parametrize("width", [320, 1280])
+def test_it_opens_on_the_verdict_which_follows_the_damage(tab, tmp_path, width):
+    volume = with_a_file(tmp_path / "volume")
+    days = [Amounts(DAY_SECONDS, n * GIB, n * MIB, 2 * n * MIB, DAY_SECONDS) for n in range(50)]
+    give_history(volume, days)
+    with Server(volume) as server:
+        tab.open(server.http_url, width=width)
+        tab.await_text("#verdict", "Nothing needs your attention")
+        # The last test's page has been calling a server that is gone.
+        tab.events.clear()
+        red, green, _ = tab.evaluate(TONE)
+        assert green > red
+        assert "Last checknever" in tab.text("#answers")
+        assert tab.evaluate(COLOURED.format("days")) > 1000
+        assert is_shown(tab, "#days") and not is_shown(tab, "#map")
+
+        undo = spoil(volume)
+        assert command("check", volume).returncode == 1
+        tab.await_text("#answers", SHOWN_NAME)
+        [reason] = status(volume)["reasons"]
+        assert tab.text("#reasons") == reason["sentence"] + reason["command"]
+        red, green, _ = tab.evaluate(TONE)
+        assert red > green and tab.text("#state") == "Damaged"
+        assert tab.evaluate("document.images.length") == 0
+        assert tab.evaluate("document.documentElement.scrollWidth") <= width
+
+        tab.evaluate("document.querySelector('#more summary').click()")
+        wait_until(lambda: tab.evaluate(COLOURED.format("map")) > 30, "the segments")
+        assert is_shown(tab, "#map")
+        assert tab.evaluate("document.documentElement.scrollWidth") <= width
+        undo()
+        succeeds("repair", volume)
+        tab.await_text("#state", "Healthy")
+        assert tab.complaints() == []
