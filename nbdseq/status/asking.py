@@ -55,7 +55,8 @@ def summary_of_listed(path: Path) -> Summary:
         reason = error.strerror or str(error)
     except VolumeError as error:
         reason = str(error)
-    return judged(blank(path.name, str(path)) | {"error": reason})
+    expected = machine.boot_mounts().get(str(path))
+    return judged(blank(path.name, str(path)) | {"error": reason, "expected_mount": expected})
 
 
 def _look(directory: VolumeDirectory) -> Summary:

@@ -41,7 +41,7 @@ class Card:
         try:
             if not stat.S_ISBLK((status := (path := self._path()).stat()).st_mode):
                 room = os.statvfs(path)
-                card["read_only"] = mounts.has_turned_read_only(status.st_dev)
+                card["read_only"] = mounts.has_turned_read_only(path)
                 # A file system that does not count its space reports a total of 0.
                 if room.f_blocks:
                     card["size_bytes"] = room.f_blocks * room.f_frsize

@@ -6,9 +6,9 @@ number, so a wrong clock bends no rate and costs no history.
 
 import math
 from contextlib import suppress
-from dataclasses import asdict, astuple, dataclass, field, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from datetime import date
-from typing import Any
+from typing import Any, Self
 
 from nbdseq import records
 
@@ -31,18 +31,23 @@ class Amounts:
     card_seconds: float = 0
     healed_bytes: int = 0
     restored_bytes: int = 0
+    #: How often the volume has stopped taking writes, because one failed.
+    write_failures: int = 0
+
+    @property
+    def had_trouble(self) -> bool:
+        return bool(self.healed_bytes or self.restored_bytes or self.write_failures)
 
     def __add__(self, other: "Amounts") -> "Amounts":
-        return Amounts(*(a + b for a, b in zip(astuple(self), astuple(other), strict=True)))
+        return Amounts(**{key: value + vars(other)[key] for key, value in vars(self).items()})
 
     def since(self, earlier: "Amounts") -> "Amounts":
-        pairs = zip(astuple(self), astuple(earlier), strict=True)
-        return Amounts(*(max(0, now - then) for now, then in pairs))
+        return Amounts(**{key: max(0, now - vars(earlier)[key]) for key, now in vars(self).items()})
 
     @classmethod
     def of(cls, day: dict[str, Any]) -> "Amounts":
         amounts = cls(*(day.get(each.name, 0) for each in fields(cls)))
-        if not all(0 <= amount < math.inf for amount in astuple(amounts)):
+        if not all(0 <= amount < math.inf for amount in vars(amounts).values()):
             raise ValueError
         return amounts
 
@@ -56,44 +61,46 @@ class History(records.Record):
     #: The file system when it was last seen mounted.
     file_system: dict[str, Any] | None = None
 
-    def __post_init__(self) -> None:
+    @classmethod
+    def of(cls, values: dict[str, Any]) -> Self:
         """A card can spoil a file and leave it valid JSON."""
-        vars(self)["days"] = [_day(_date_of(dict(day)), Amounts.of(day)) for day in self.days]
-        if self.file_system is not None:
-            seen = dict(self.file_system)
-            sizes = (seen.get(key) for key in ("used_bytes", "free_bytes", "used_share"))
-            if (
-                not all(isinstance(each, int | float) for each in sizes)
-                or "mount_point" not in seen
-            ):
+        history = super().of(values)
+        if history.file_system is not None:
+            seen = dict(history.file_system)
+            sizes = (seen.get(key) for key in ("free_bytes", "used_share"))
+            if not all(isinstance(each, int | float) for each in sizes):
                 raise ValueError
+        days = [_day(_date_of(day), Amounts.of(day)) for day in map(dict, history.days)]
+        return replace(history, days=days)
 
     def plus(self, amounts: Amounts, today: date) -> "History":
-        days = [(_date_of(day), Amounts.of(day)) for day in self.days]
-        name = today if today >= _EARLIEST else None
-        if not days:
-            days.append((name, Amounts()))
-        last, so_far = days[-1]
-        if so_far.served_seconds >= _LONGEST_SECONDS or (name and last and name > last):
-            # A clock that has been behind for a whole day is believed.
-            days = [(None if each and name and each >= name else each, sums) for each, sums in days]
-            days.append((name, amounts))
-        else:
-            # It is behind at each boot of a machine that has no battery.
-            is_new = name and not last and all(each < name for each, _ in days if each)
-            days[-1] = (name if is_new else last, so_far + amounts)
-        return replace(self, days=[_day(*day) for day in days[-_MOST_DAYS:]])
+        name = today.isoformat() if today >= _EARLIEST else None
+        *days, day = self.days or [_day(name, Amounts())]
+        last, so_far = day["date"], Amounts.of(day)
+        if so_far.served_seconds < _LONGEST_SECONDS and not (name and last and name > last):
+            # The clock may be behind, as it is at each boot of a machine that has no battery.
+            if name and not last and not any(_is_from(each, name) for each in days):
+                last = name
+            return replace(self, days=[*days, _day(last, so_far + amounts)])
+        # One that has been behind for a whole day is believed.
+        days = [each | {"date": None} if _is_from(each, name) else each for each in self.days]
+        return replace(self, days=[*days, _day(name, amounts)][-_MOST_DAYS:])
 
 
 def total(days: list[dict[str, Any]]) -> Amounts:
     return sum(map(Amounts.of, days), Amounts())
 
 
-def _day(name: date | None, amounts: Amounts) -> dict[str, Any]:
-    return {"date": name and name.isoformat(), **asdict(amounts)}
+def _day(name: str | None, amounts: Amounts) -> dict[str, Any]:
+    return {"date": name, **vars(amounts)}
 
 
-def _date_of(day: dict[str, Any]) -> date | None:
+def _is_from(day: dict[str, Any], name: str | None) -> bool:
+    """Whether it has that date or a later one."""
+    return bool(name and day["date"] and day["date"] >= name)
+
+
+def _date_of(day: dict[str, Any]) -> str | None:
     with suppress(KeyError, TypeError, ValueError):
-        return date.fromisoformat(day["date"])
+        return date.fromisoformat(day["date"]).isoformat()
     return None

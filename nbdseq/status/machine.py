@@ -1,5 +1,6 @@
 """The volumes that this machine has, and those that it should mount at boot."""
 
+import logging
 import os
 import re
 import shlex
@@ -7,12 +8,16 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
+from ftl.core.errors import VolumeError
 from ftl.volume.directory import VolumeDirectory
+from nbdseq.adoption import units
+from nbdseq.adoption.record import Adoption, Phase, every
 from nbdseq.host.record import Record, RunDirectory
 
-#: Where the units in deploy/systemd have their volumes, their settings and their links.
+log = logging.getLogger(__name__)
+
+#: Where the units in deploy/systemd have their volumes and their settings.
 _STATE, _SETTINGS = Path("/var/lib/nbdseq"), Path("/etc/nbdseq")
-_UNITS = Path("/etc/systemd/system")
 
 
 def volumes() -> list[Path]:
@@ -33,9 +38,10 @@ def volume_at(path: Path) -> Path:
 
 
 def boot_mounts() -> dict[str, dict[str, str]]:
-    """By the volume's real path: the `mount_point`, and the `command` that brings it up."""
+    """By the volume's real path: the `mount_point`, the `command` that brings it up, and which of
+    adopt and release is `unfinished`, if one is."""
     found = {}
-    for link in _UNITS.glob("*.wants/nbdseq-mount@*.service"):
+    for link in units.UNITS.glob("*.wants/nbdseq-mount@*.service"):
         name = link.stem.partition("@")[2]
         point = f"/mnt/{name}"
         with suppress(OSError):
@@ -43,7 +49,26 @@ def boot_mounts() -> dict[str, dict[str, str]]:
             point = [point, *re.findall(r"(?m)^MOUNT_POINT=\"?(.*?)\"?$", settings)][-1]
         command = f"systemctl restart {shlex.quote(link.name)}"
         found[os.path.realpath(_STATE / name)] = {"mount_point": point, "command": command}
+    for adoption in _adoptions():
+        expected = {"mount_point": adoption.folder}
+        if adoption.phase == Phase.ADOPTED:
+            expected["command"] = f"systemctl restart {shlex.quote(units.name_of(adoption))}"
+        else:
+            verb = "adopt" if adoption.phase in (Phase.COPYING, Phase.MOVED) else "release"
+            expected |= {
+                "unfinished": verb,
+                "command": f"nbdseq {verb} {shlex.quote(adoption.folder)}",
+            }
+        found[adoption.volume] = expected
     return found
+
+
+def _adoptions() -> list[Adoption]:
+    try:
+        return every()
+    except VolumeError as error:
+        log.warning("cannot tell which folders are adopted: %r", str(error))
+        return []
 
 
 def _attached() -> list[Record]:

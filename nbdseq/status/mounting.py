@@ -37,12 +37,11 @@ def _device(place: RunDirectory) -> str | None:
 
 
 def _usage(mount: mounts.Mount) -> dict[str, Any] | None:
-    has_failed = False
     try:
-        room = os.statvfs(mount.point)
-        has_failed = mounts.has_turned_read_only(os.stat(mount.point).st_dev)
+        os.stat(mount.point)
+        room, has_failed = os.statvfs(mount.point), mounts.has_turned_read_only(mount.point)
     except OSError as error:
-        # XFS says so once it has shut down.
+        # XFS fails a stat once it has shut down.
         if not (has_failed := error.errno == errno.EIO):
             return None
         room = os.statvfs_result([0] * 10)

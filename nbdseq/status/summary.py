@@ -61,7 +61,10 @@ class Surroundings:
 def summarise(facts: Facts, known: Findings, history: History, around: Surroundings) -> Summary:
     server = facts["server"] or {}
     last_seen = history.file_system and history.file_system | {"mounted": False}
-    writes = _writes(history)
+    writes, checked_at, was_sound = _writes(history), known.checked_at, known.was_sound
+    # A scheduled check that is made in parts reports only what is wrong.
+    if (in_parts_at := around.routine["last_check_timestamp_seconds"] or 0) > (checked_at or 0):
+        checked_at, was_sound = in_parts_at, not known.has_damage
     summary = blank(facts["name"], around.path) | {
         "state": facts["state"],
         "size_bytes": facts["size_bytes"],
@@ -85,8 +88,8 @@ def summarise(facts: Facts, known: Findings, history: History, around: Surroundi
             "last_timestamp_seconds": facts.get("last_snapshot_timestamp_seconds"),
         },
         "check": {
-            "last_timestamp_seconds": known.checked_at,
-            "was_sound": known.was_sound if known.checked_at else None,
+            "last_timestamp_seconds": checked_at,
+            "was_sound": was_sound if checked_at else None,
             "progress": server.get("check_progress"),
             "record_error": known.error,
         },

@@ -34,6 +34,7 @@ log = logging.getLogger(__name__)
 _MOST_BLOCKS = 1 << 16
 #: The wait before lost blocks are read again doubles. A bad sector may take seconds.
 _FIRST_RETRY_SECONDS, _LAST_RETRY_SECONDS = 10.0, 86400.0
+_RESAVE_SECONDS = 60.0
 _SUMMARY_FAULT = re.compile(r"the summary at byte (\d+) ")
 
 
@@ -50,7 +51,8 @@ class Tracker:
         self._entries: Entries | None = None
         self._retry_at, self._retry_seconds = 0.0, _FIRST_RETRY_SECONDS
         self._turn = Turn(self._runtime)
-        self._has_warned = False
+        #: After a failure to save, when the next try is due.
+        self._save_at = 0.0
         if self._log:
             self._log.log.on_commit.append(self._drop_segments)
         mended = Report()
@@ -87,7 +89,8 @@ class Tracker:
     def has_work(self) -> bool:
         is_due = bool(self._known.lost) and self._runtime.now() >= self._retry_at
         has_suspects = bool(self._engine and self._engine.suspects)
-        return is_due or has_suspects or self.findings() != self._saved
+        is_unsaved = self.findings() != self._saved and self._runtime.now() >= self._save_at
+        return is_due or has_suspects or is_unsaved
 
     async def review(self) -> None:
         """For the engine's runtime. Reads what is in doubt, and saves what has changed."""
@@ -105,10 +108,16 @@ class Tracker:
     async def note_check(self, report: Report) -> None:
         """Of a check that has just ended."""
         async with self._turn:
-            self._known = self._known.after(report)
+            before, checked = _blocks_of(self.findings().lost), self._known.after(report)
+            found = _blocks_of(checked.lost)
             with suppress(OSError):
-                self._follow(_blocks_of(self._known.lost))
-            self._retry_seconds = _FIRST_RETRY_SECONDS
+                if self._engine and before is not None and found is not None:
+                    # A read may have met these after the check had passed them.
+                    late = await self._engine.find_damaged(np.setdiff1d(before, found))
+                    found = np.union1d(found, late)
+                    checked = checked.with_lost(byte_ranges(found, self._engine.size_bytes))
+                self._follow(found)
+            self._known, self._retry_seconds = checked, _FIRST_RETRY_SECONDS
             self._put_off()
             await self._save()
 
@@ -179,18 +188,19 @@ class Tracker:
     async def _save(self) -> None:
         if (known := self.findings()) == self._saved:
             return
-        engine, had_damage, self._saved = self._volume.engine, self._saved.has_damage, known
+        engine = self._volume.engine
         save = partial(findings.save, self._volume.directory, known, as_note=engine.read_only)
-        if had_damage and self._engine:
+        if self._saved.has_damage and self._engine:
             # Or a power cut could undo the write that has replaced a lost block.
             with suppress(OSError):
                 await engine.flush()
         try:
             await self._runtime.run(Lane.GROW, save)
+            self._saved = known
         except (OSError, VolumeError) as error:
-            if known.has_damage and not self._has_warned:
-                self._has_warned = True
-                log.warning("cannot record the damage, so status will forget it: %s", error)
+            if known.has_damage and not self._save_at:
+                log.warning("cannot record the damage yet, so status may forget it: %s", error)
+            self._save_at = self._runtime.now() + _RESAVE_SECONDS
 
 
 def _blocks_of(ranges: Ranges) -> Numbers | None:

@@ -8,6 +8,7 @@ from typing import Any
 
 from ftl.core.units import GIB, format_size
 from nbdseq.monitor.panels import duration
+from nbdseq.status.history import Amounts
 
 HEALTHY, WARNING, DAMAGED, FAILED = VERDICTS = "healthy", "warning", "damaged", "failed"
 
@@ -52,6 +53,13 @@ def percent(share: float) -> str:
 
 def _failures(summary: dict[str, Any], path: str) -> Iterator[Reason]:
     card, mount = summary["card"] or {}, summary["file_system"] or {}
+    expected = summary["expected_mount"] or {}
+    if verb := expected.get("unfinished"):
+        sentence = f"The {verb} command has not finished with {expected['mount_point']}."
+        yield Reason("unfinished_move", WARNING, sentence, expected["command"])
+    elif expected and not mount.get("mounted"):
+        sentence = f"The volume should be mounted on {expected['mount_point']}, and is not."
+        yield Reason("not_mounted", FAILED, sentence, expected["command"])
     if error := summary["error"] or card.get("error"):
         yield Reason("unreachable", FAILED, f"The volume cannot be used: {error}.")
     if failure := summary["failure"]:
@@ -70,10 +78,7 @@ def _failures(summary: dict[str, Any], path: str) -> Iterator[Reason]:
             f"The file system on {mount['mount_point']} has met an error, and takes no writes."
         )
         command = f"nbdseq umount {point} && nbdseq mount {path} {point}"
-        yield Reason("file_system_failed", FAILED, sentence, command)
-    if (expected := summary["expected_mount"]) and not mount.get("mounted"):
-        sentence = f"The volume should be mounted on {expected['mount_point']}, and is not."
-        yield Reason("not_mounted", FAILED, sentence, expected["command"])
+        yield Reason("file_system_failed", FAILED, sentence, expected.get("command", command))
 
 
 def _damage(summary: dict[str, Any], path: str) -> Iterator[Reason]:
@@ -95,7 +100,10 @@ def _damage(summary: dict[str, Any], path: str) -> Iterator[Reason]:
         yield Reason("data_lost", DAMAGED, f"{sentence} {advice}", repair)
     if faults := damage["faults"]:
         sentence = f"The volume's own records are damaged: {_listed(faults[:1], len(faults))}."
-        command = f"nbdseq recover {path}" if damage["needs_recovery"] else repair
+        command = f"nbdseq recover {path}"
+        if not damage["needs_recovery"]:
+            sentence += " If repair leaves that, stop the volume and run nbdseq recover."
+            command = repair
         yield Reason("records_damaged", DAMAGED, sentence, command)
     if size_bytes := damage["mendable_bytes"]:
         sentence = f"{format_size(size_bytes)} on the card has gone bad. Parity can still mend it."
@@ -166,9 +174,10 @@ def _wear(summary: dict[str, Any], path: str) -> Iterator[Reason]:
     healed, recent = summary["healed"], summary["history"][-_RECENT_DAYS:]
     helps = f"nbdseq backup {'now' if summary['backup'] else 'set'} {path}"
     helps += "" if summary["backup"] else " TARGET"
-    days = sum(bool(day["healed_bytes"] or day["restored_bytes"]) for day in recent)
+    days = sum(Amounts.of(day).had_trouble for day in recent)
     signs = [
-        f"it has needed healing on {days} of the last {len(recent)} days" * (days >= _HEALING_DAYS),
+        f"it has needed healing or failed writes on {days} of the last {len(recent)} days"
+        * (days >= _HEALING_DAYS),
         "the same places have gone bad twice" * bool(healed["retired_segments"]),
         f"it reports {card['life_used_percent']}% or more of its life as used"
         * ((card["life_used_percent"] or 0) >= _WORN_PERCENT),

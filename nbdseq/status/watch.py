@@ -36,6 +36,7 @@ _LOOK_SECONDS, _WATCHED_LOOK_SECONDS = 9.0, 2.0
 _FIRST_SAVE_SECONDS, _SAVE_SECONDS = 600.0, 3600.0
 #: The rest after a search for names doubles, since a dying card keeps losing blocks.
 _FIRST_NAMING_SECONDS, _LAST_NAMING_SECONDS = 10.0, 3600.0
+_NAMELESS_SECONDS = 10.0
 #: A stop waits no longer for the last records, since a read may be waiting out an outage.
 _STOP_SECONDS = 10.0
 
@@ -63,6 +64,8 @@ class Watch:
         self._reviewing: Future[None] | None = None
 
         self._naming: asyncio.Task[None] | None = None
+        self._verdict: Verdict | None = None
+        self._nameless_since = math.inf
         self._name_at, self._name_seconds = 0.0, _FIRST_NAMING_SECONDS
 
     @asynccontextmanager
@@ -96,11 +99,17 @@ class Watch:
             self._looking = self._runtime.spawn(self._look())
 
     def verdict(self) -> Verdict:
-        """Cheap enough for every few seconds. Call it where `Observer` may be called."""
-        return judge(self._summary())
+        """For a notice, so news of lost data waits a moment for the files' names. Cheap enough
+        for every few seconds. Call it where `Observer` may be called."""
+        known, now = self._tracker.findings(), self._runtime.now()
+        is_nameless = bool(known.lost) and not known.searched
+        self._nameless_since = min(self._nameless_since, now) if is_nameless else math.inf
+        if not (self._verdict and 0 <= now - self._nameless_since < _NAMELESS_SECONDS):
+            self._verdict = judge(self._summary())
+        return self._verdict
 
     def summary(self) -> Summary:
-        """Likewise, for someone who is looking."""
+        """For someone who is looking. Call it where `Observer` may be called."""
         self._is_watched = True
         return self._summary()
 
@@ -120,6 +129,7 @@ class Watch:
             nbdseq_bytes=sum(parts) + counters.staging_written_bytes,
             healed_bytes=counters.healed_blocks * BLOCK_BYTES,
             restored_bytes=counters.restored_blocks * BLOCK_BYTES,
+            write_failures=bool(self._volume.engine.gauges()["failure"]),
         )
 
     async def _name(self) -> None:
@@ -149,7 +159,7 @@ class Watch:
     def _is_save_due(self) -> bool:
         unsaved, saved_days = self._unsaved, self._saved.days
         is_new_day = not saved_days or saved_days[-1]["date"] != self._history.days[-1]["date"]
-        has_news = unsaved.application_bytes or unsaved.healed_bytes or unsaved.restored_bytes
+        has_news = unsaved.application_bytes or unsaved.had_trouble
         return bool(has_news or is_new_day) and self._runtime.now() >= self._save_at
 
 

@@ -135,6 +135,10 @@ def _upkeep(summary: Summary) -> Rows:
     sources = ("parity", healed["parity_bytes"]), ("the backup", healed["backup_bytes"])
     texts = [f"{format_size(size)} from {source}" for source, size in sources if size]
     rows.append(("Healed", ", ".join(texts) or "nothing"))
+    if failed := [
+        day["date"] or "an undated day" for day in summary["history"] if day["write_failures"]
+    ]:
+        rows.append(("Writes last failed", f"on {failed[-1]}"))
     if routine["notifies"]:
         error = routine["notify_error"]
         rows.append(("Notices", f"the last did not arrive: {error}" if error else "on"))

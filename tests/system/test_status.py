@@ -25,6 +25,7 @@ def obey(reason):
     nbdseq(*arguments) if program == "nbdseq" else run(program, *arguments)
 
 
+@pytest.mark.slow
 def test_the_file_system_is_as_full_as_df_says_and_the_advice_helps(tmp_path):
     volume, point = tmp_path / "a volume", tmp_path / "a mount"
     with released(volume):
@@ -39,6 +40,7 @@ def test_the_file_system_is_as_full_as_df_says_and_the_advice_helps(tmp_path):
         nbdseq("umount", point)
 
 
+@pytest.mark.slow
 def test_a_deleted_files_damage_ends_with_a_trim(tmp_path):
     volume, point = tmp_path / "volume", tmp_path / "mount"
     with released(volume):
@@ -57,6 +59,7 @@ def test_a_deleted_files_damage_ends_with_a_trim(tmp_path):
         nbdseq("umount", point)
 
 
+@pytest.mark.slow
 def test_a_server_without_root_finds_its_file_system_and_that_it_has_failed(tmp_path):
     volume, point = filled(tmp_path / "volume"), tmp_path / "mount"
     nbdseq("create", volume, "--size", "64M", "--force")

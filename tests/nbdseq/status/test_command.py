@@ -4,6 +4,7 @@ import json
 import os
 import resource
 import shutil
+from datetime import date
 
 import pytest
 
@@ -11,6 +12,7 @@ from ftl.core.units import GIB, MIB
 from ftl.devices import medium
 from ftl.volume.directory import VolumeDirectory
 from nbdseq import records
+from nbdseq.adoption import record, units
 from nbdseq.backup.settings import Status
 from nbdseq.status import card, machine
 from nbdseq.status.history import DAY_SECONDS, Amounts
@@ -134,6 +136,9 @@ def test_writes_that_fail_for_room_or_for_good(tmp_path):
                 client.write(0, MODEL * 2)
                 client.flush()
         assert (status(volume)["verdict"], kinds(volume)) == ("failed", ["writes_fail"])
+        server.process.terminate()
+        server.process.wait()
+        assert f"Writes last failed on {date.today()}" in words(volume)
     with Server(volume := tmp_path / "full", "--size", "64M") as server:
         unlimited = resource.RLIM_INFINITY
         resource.prlimit(server.process.pid, resource.RLIMIT_FSIZE, (MIB, unlimited))
@@ -157,14 +162,34 @@ def test_no_volume_is_not_mistaken_for_a_warning(tmp_path):
     assert command("status", tmp_path).returncode == 2
 
 
-def test_all_volumes_with_the_worst_first(tmp_path, monkeypatch):
-    state, wants = tmp_path / "state", tmp_path / "units/multi-user.target.wants"
-    wants.mkdir(parents=True)
-    for name, path in {"_STATE": state, "_SETTINGS": tmp_path, "_UNITS": wants.parent}.items():
-        monkeypatch.setattr(machine, name, path)
-    # Other tests have volumes too.
+@pytest.fixture
+def state(tmp_path, monkeypatch):
+    """The units' folder of volumes, on a machine that has only this test's."""
+    monkeypatch.setattr(machine, "_STATE", tmp_path / "state")
+    monkeypatch.setattr(machine, "_SETTINGS", tmp_path)
+    monkeypatch.setattr(units, "UNITS", tmp_path)
+    monkeypatch.setattr(record, "RECORDS", tmp_path / "adopted")
     listed = machine.volumes
     monkeypatch.setattr(machine, "volumes", lambda: [v for v in listed() if tmp_path in v.parents])
+    return tmp_path / "state"
+
+
+def test_an_adopted_folder_that_is_down_or_halfway(volume, tmp_path, state):
+    folder = tmp_path / "a folder"
+    adoption = record.Adoption("db", str(folder), str(volume), "token")
+    for phase, verdict, helps in (
+        (record.Phase.MOVED, "warning", f"nbdseq adopt '{folder}'"),
+        (record.Phase.ADOPTED, "failed", "systemctl restart nbdseq-adopted@db.service"),
+        (record.Phase.RELEASING, "warning", f"nbdseq release '{folder}'"),
+    ):
+        adoption.saved(phase=phase)
+        [reason] = status(folder)["reasons"]
+        assert (reason["verdict"], reason["command"]) == (verdict, helps)
+        assert helps in words()
+
+
+def test_all_volumes_with_the_worst_first(tmp_path, state):
+    (wants := tmp_path / "multi-user.target.wants").mkdir()
     assert "No volume" in succeeds("status")
     assert succeeds("status", "--json") == "[]\n"
     filled(state / "a stopped one")

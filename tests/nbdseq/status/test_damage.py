@@ -4,12 +4,17 @@ import errno
 import json
 import os
 import shutil
+from random import Random
 
 import pytest
 
 from ftl.core.units import BLOCK_BYTES, MIB
+from ftl.volume.checking import Report
 from nbdseq import Volume
+from nbdseq.control.caller import perform
+from nbdseq.control.job import Operation
 from nbdseq.status.findings import overlap
+from nbdseq.status.tracker import Tracker
 from tests.nbdseq.cli.running import command, contents, succeeds
 from tests.nbdseq.monitor.fetch import fetch
 from tests.nbdseq.status.rig import (
@@ -42,7 +47,7 @@ def fail_to_read(server, length=4 * MIB):
         client.read(0, length)
 
 
-@pytest.mark.parametrize("layout", ["log", "partition"])
+@pytest.mark.parametrize("layout", ["log", pytest.param("partition", marks=pytest.mark.slow)])
 def test_a_failed_read_stays_red_through_a_kill_until_it_is_overwritten_or_trimmed(volume, layout):
     spoil(filled(volume, "--layout", layout, "--parity=off"))
     spoil(volume, 2 * MIB)
@@ -159,6 +164,33 @@ def test_a_bad_summary_ends_with_its_data(volume):
         client.flush()
         await_kinds(volume)
         succeeds("check", volume)
+
+
+def test_damage_that_a_check_had_passed_outlasts_it(volume):
+    spoil(filled(volume))
+    found_by_check(volume)
+
+    async def pass_it(job):
+        await Tracker.of(job.volume).note_check(Report(blocks_verified=True))
+
+    perform(volume, Operation("pass", pass_it, writes=False), {})
+    assert kinds(volume) == ["data_lost"]
+
+
+@pytest.mark.slow
+def test_what_the_cleaner_has_lost_is_red_without_a_read(volume):
+    spoil(filled(volume))
+    others = [at for at in range(0, 16 * MIB, BLOCK_BYTES) if at != LOST_AT]
+    with Server(volume) as server, server.connect() as client:
+
+        def has_found_it():
+            for offset in Random().sample(others, 1000):
+                client.write(offset, os.urandom(BLOCK_BYTES))
+            client.flush()
+            return server.metrics()["nbdseq_lost_blocks_total"]
+
+        wait_until(has_found_it, "the cleaner")
+        await_kinds(volume, "data_lost")
 
 
 def test_a_damaged_snapshot_is_red_until_it_is_deleted(volume):
