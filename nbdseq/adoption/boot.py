@@ -16,7 +16,7 @@ def prepare(name: str) -> Adoption | None:
     """Puts right what a power cut has left. Returns the adoption if its volume is to be mounted."""
     mounted = [Phase.MOVED, Phase.ADOPTED]
     # A command that has the lock is doing that itself.
-    with suppress(record.TakenError), record.locked():
+    with suppress(record.TakenError), record.locked(shared=True):
         if adoption := record.load(name):
             swap.settle(adoption)
         mounted.append(Phase.RELEASING)

@@ -53,6 +53,8 @@ class Mover:
                 raise VolumeError(f"{request.folder} is adopted already, on {adoption.volume}")
             elif request.backup:
                 adoption = adoption.saved(**_backup_of(request, Path(adoption.volume)))
+            else:
+                self.say(f"{request.folder} was adopted before, and keeps its volume and its size.")
             return self._set_backup(self._put_to_use(adoption), request.key_file)
 
     def release(self, folder: Path) -> Adoption:
@@ -99,12 +101,10 @@ class Mover:
     def _check(self, request: Request, volume: Path) -> tuple[int, trees.Survey]:
         """Changes nothing. Returns the size of a new volume."""
         folder = request.folder
-        if not (
-            folder.is_dir() or (request.volume and not folder.exists() and folder.parent.is_dir())
-        ):
-            raise VolumeError(
-                f"{folder} {'is not a folder' if folder.exists() else 'does not exist'}"
-            )
+        if folder.exists() and not folder.is_dir():
+            raise VolumeError(f"{folder} is not a folder")
+        if not (needed := folder.parent if request.volume else folder).exists():
+            raise VolumeError(f"{needed} does not exist")
         fitness.refuse_unfit(folder, volume)
         units.refuse_unable()
         volumes.refuse_unable()
@@ -112,6 +112,8 @@ class Mover:
             users.refuse(folder)
         if request.volume:
             volumes.refuse_unfit(volume)
+            if volume.parent == volumes.VOLUMES.resolve() and units.is_taken(volume.name):
+                raise VolumeError(f"systemd has units for {volume}; disable and remove them first")
             if folder.exists() and os.listdir(folder):
                 raise VolumeError(
                     f"{folder} is not empty, and the volume's files would take the place of its "
@@ -257,7 +259,7 @@ def _name_for(request: Request) -> str:
     folder, volume = request.folder, request.volume
     if volume and volume.parent == volumes.VOLUMES.resolve():
         folder = volume
-    stem = re.sub(r"[^A-Za-z0-9_]+", "-", folder.name).strip("-")[:40] or "folder"
+    stem = re.sub(r"[^A-Za-z0-9_.]+", "-", folder.name).strip("-.")[:40] or "folder"
     names = (f"{stem}-{number}" if number > 1 else stem for number in itertools.count(1))
     return next(
         name

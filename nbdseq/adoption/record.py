@@ -11,7 +11,7 @@ import fcntl
 import json
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, fields, replace
 from enum import StrEnum
 from pathlib import Path
@@ -89,6 +89,8 @@ class Adoption:
         for path in _path_of(self.name).with_suffix(".new"), _path_of(self.name):
             path.unlink(missing_ok=True)
         sync_directory(RECORDS)
+        with suppress(OSError):
+            RECORDS.rmdir()
 
 
 def load(name: str) -> Adoption | None:
@@ -115,12 +117,12 @@ def of_folder(folder: Path) -> Adoption | None:
 
 
 @contextmanager
-def locked() -> Iterator[None]:
-    """One move at a time, since each counts on the disk's free room."""
+def locked(*, shared: bool = False) -> Iterator[None]:
+    """One move at a time, since each counts on the disk's free room. Units start side by side."""
     RUN.mkdir(0o700, exist_ok=True)
     with opened(RUN, os.O_RDONLY) as descriptor:
         try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            fcntl.flock(descriptor, (fcntl.LOCK_SH if shared else fcntl.LOCK_EX) | fcntl.LOCK_NB)
         except BlockingIOError:
             raise TakenError("another nbdseq adopt or release is running; wait for it") from None
         yield

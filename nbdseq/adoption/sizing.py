@@ -9,7 +9,7 @@ from nbdseq.adoption.trees import Survey
 
 #: What the rest of the machine must be left with.
 MARGIN_BYTES = 128 * MIB
-_USUAL_BYTES, _GROWTH, _STEP_BYTES = 2 * GIB, 4, 100 * MIB
+_USUAL_BYTES, _GROWTH, _STEP_BYTES = 2 * GIB, 4, 16 * MIB
 #: A smaller volume is not aligned to a card's erase blocks.
 _ALIGNED_BYTES = 400 * MIB
 #: mkfs.ext4 makes an inode for each so many bytes, or more.
@@ -35,11 +35,10 @@ def choose(survey: Survey, asked: int | None, free_bytes: int, freed_bytes: int)
         half = int((free_bytes + freed_bytes) / 2 / _STORAGE_SHARE)
         wanted = min(max(_USUAL_BYTES, _GROWTH * survey.size_bytes, 2 * needed), half)
         size = max(round_up(needed, _STEP_BYTES), wanted - wanted % _STEP_BYTES)
-        size = _USUAL_BYTES if wanted == _USUAL_BYTES >= needed else size
     storage = int(size * _STORAGE_SHARE)
     while_copying = min(storage, max(least, _PREWRITTEN_BYTES))
     if (taken := max(while_copying, storage - freed_bytes) + MARGIN_BYTES) > free_bytes:
-        smaller = ", or give a smaller --size" * (size > least + _STEP_BYTES)
+        smaller = ", or give a smaller --size" * (size > least * 1.1)
         raise VolumeError(
             f"a volume of {format_size(size)} needs {format_size(taken)} of room beside the "
             f"folder, and the disk has {format_size(max(0, free_bytes))}; free some{smaller}"

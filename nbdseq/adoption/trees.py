@@ -100,7 +100,8 @@ def copy(source: Path, target: Path, size_bytes: int, progress: Progress) -> Non
         if copying.returncode:
             output.seek(0)
             complaint = output.readline().decode(errors="replace").strip()
-            raise VolumeError(f"the copy has failed: {complaint or 'cp was killed'}")
+            advice = "; restore or delete that file" * (os.strerror(errno.EIO) in complaint)
+            raise VolumeError(f"the copy has failed: {complaint or 'cp was killed'}{advice}")
     programs.run("sync", "--file-system", target)
 
 

@@ -108,13 +108,14 @@ def remove(adoption: Adoption) -> None:
 
 def start(adoption: Adoption) -> None:
     unit = name_of(adoption)
-    try:
+    # The mount table is the judge, and the journal has the cause.
+    with suppress(VolumeError):
         _systemctl("start", unit)
-    except VolumeError:
+    if not mounts.at(adoption.folder):
         log = programs.attempt("journalctl", "--boot", "--unit", unit, "--output", "cat").stdout
-        complaints = re.findall(r"^nbdseq: (.*)", log, re.MULTILINE)
+        complaints = re.findall(r"^nbdseq: (?!warning)(.*)", log, re.MULTILINE)
         reason = complaints[-1] if complaints else f"see journalctl -u {unit}"
-        raise VolumeError(f"cannot mount the volume on {adoption.folder}: {reason}") from None
+        raise VolumeError(f"cannot mount the volume on {adoption.folder}: {reason}")
 
 
 def stop(adoption: Adoption) -> None:

@@ -2,6 +2,7 @@
 
 import os
 import re
+import shlex
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import suppress
@@ -43,7 +44,9 @@ def refuse(folder: Path, moved_to: Path | None = None) -> None:
         for process, unit in zip(processes[:_NAMED_USERS], units, strict=False)
     ]
     more = f" and {len(processes) - len(names)} more" * (len(processes) > len(names))
-    services = " ".join(sorted({unit for unit in units if unit.endswith(".service")}))
+    # This command's own may be that of the login.
+    others = set(units) - {_unit_of(Path("/proc/self"))}
+    services = shlex.join(sorted(unit for unit in others if unit.endswith(".service")))
     advice = f"systemctl stop {services}" if services else "end them, or leave the folder"
     raise mounts.BusyError(f"{folder} is in use by {', '.join(names)}{more}; first {advice}")
 
@@ -54,8 +57,6 @@ def _processes(folder: Path, place: Path, own: list[_Mount]) -> list[Path]:
     holders: defaultdict[tuple[int, int], set[Path]] = defaultdict(set)
     sockets, device = set(_sockets_in(folder)), place.stat().st_dev
     for process in Path("/proc").glob("[0-9]*"):
-        if process.name == str(os.getpid()):
-            continue
         for link in _links(process):
             with suppress(OSError):
                 if (target := os.readlink(link)) in sockets:

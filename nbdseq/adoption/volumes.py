@@ -96,7 +96,7 @@ def set_routine(volume: Path) -> None:
 
 
 def set_backup(volume: Path, target: str, key_file: KeyFile | None) -> None:
-    directory, every, keep = VolumeDirectory(volume), 60.0, 30 * 86400.0
+    directory, every, keep = VolumeDirectory(volume), backups.EVERY_SECONDS, backups.KEEP_SECONDS
     if earlier := records.load(directory, backups.Settings, directory.read_manifest().volume_id):
         every, keep = earlier.every_seconds, earlier.keep_seconds
     setup.set_backup(volume, target, every, keep, key_file)

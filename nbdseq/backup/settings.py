@@ -20,6 +20,8 @@ if TYPE_CHECKING:
     # A sender has only the records, and does without the volume's modules.
     from ftl.volume.directory import VolumeDirectory
 
+#: The defaults of --every and --keep.
+EVERY_SECONDS, KEEP_SECONDS = 60.0, 30 * 86400.0
 NOT_SET = "the volume has no backup; begin one with nbdseq backup set"
 
 

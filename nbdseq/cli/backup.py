@@ -11,6 +11,7 @@ from datetime import datetime
 
 from ftl.core.errors import VolumeError
 from ftl.core.units import BLOCK_BYTES, format_size
+from nbdseq.backup.settings import EVERY_SECONDS, KEEP_SECONDS
 from nbdseq.cli import arguments as types
 from nbdseq.cli import backup_mount, check, s3_options
 
@@ -45,11 +46,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         s3_options.add_key_file(parsers[name], f"{meaning} this file's contents")
     s3_options.add_key_file(parsers["now"], "the key file of a stopped, encrypted volume in s3://")
     for option, default, seconds, meaning in (
-        ("--every", "1m", 60.0, "how often a point is made, if anything has changed"),
+        ("--every", "1m", EVERY_SECONDS, "how often a point is made, if anything has changed"),
         (
             "--keep",
             "30d",
-            30 * 86400.0,
+            KEEP_SECONDS,
             "how long daily points are kept; others are kept no longer",
         ),
     ):

@@ -52,7 +52,7 @@ def cut_power(machine, card):
 
 def commit(machine):
     """As a service would. Returns what must be there from now on."""
-    with (machine.folder / "again").open("ab") as file:
+    with (machine.folder / "again").open("ab", buffering=0) as file:
         file.write(b"row")
         os.fsync(file.fileno())
     return contents(machine.folder)

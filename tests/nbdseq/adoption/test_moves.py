@@ -9,10 +9,10 @@ from ftl.volume.directory import VolumeDirectory
 from nbdseq.adoption import record, trees, units, volumes
 from nbdseq.cli import main
 from nbdseq.routine.settings import describe
-from tests.nbdseq.adoption.machines import acl, contents
+from tests.nbdseq.adoption.machines import acl, contents, populate
 from tests.rigs.commands import background, run
 from tests.rigs.disks import filled_up, mounted
-from tests.rigs.needs import need_programs
+from tests.rigs.needs import need_programs, need_root
 
 #: Each has the folder in another way, and then makes the file `ready`.
 USES = {
@@ -153,13 +153,30 @@ FLAWS = {
 
 
 @pytest.mark.parametrize("flaw", FLAWS)
-def test_a_flawed_copy_never_counts(machine, monkeypatch, flaw):
-    with monkeypatch.context() as patch:
-        after(patch, trees, "copy", lambda _, copy, *__: FLAWS[flaw](copy))
-        refused(machine, f"differs in its .*{flaw}")
-    machine.adopt()
-    after(monkeypatch, trees, "copy", lambda _, copy, *__: FLAWS[flaw](copy))
-    refused(machine, f"differs in its .*{flaw}", machine.release)
+def test_each_flaw_of_a_copy_is_found(tmp_path, flaw):
+    need_root()
+    populate(source := tmp_path / "source")
+    (copy := tmp_path / "copy").mkdir()
+    trees.copy(source, copy, 1, lambda *_: None)
+    FLAWS[flaw](copy)
+    with pytest.raises(VolumeError, match=f"differs in its .*{flaw}"):
+        trees.verify(source, copy, 1, lambda *_: None)
+
+
+def test_a_flawed_copy_never_counts(machine, monkeypatch):
+    for move in machine.adopt, machine.release:
+        with monkeypatch.context() as patch:
+            after(patch, trees, "copy", lambda _, copy, *__: FLAWS["contents"](copy))
+            refused(machine, "differs in its contents", move)
+        move()
+
+
+def test_units_that_start_at_once_each_put_their_folder_right(machine):
+    machine.adopt().saved(phase=record.Phase.RELEASING)
+    machine.drop_mounts()
+    with record.locked(shared=True):
+        machine.boot()
+    assert (machine.folder / "again").exists()
 
 
 def test_without_its_mount_the_folder_is_of_no_use_even_to_root(machine):
