@@ -11,6 +11,7 @@ from ftl.core.errors import VolumeError
 from ftl.core.paths import sync_names
 from ftl.devices.s3.key_file import KeyFile
 from ftl.devices.s3.settings import Location
+from ftl.layouts.log.snapshots.commands import is_scheduled
 from ftl.volume.create_options import CreateOptions
 from ftl.volume.creation import create_volume
 from ftl.volume.directory import VolumeDirectory
@@ -104,12 +105,8 @@ def set_backup(volume: Path, target: str, key_file: KeyFile | None) -> None:
 
 def is_worth_keeping(volume: Path) -> bool:
     """Once its files are back in the folder: whether it is more than what adopt has made."""
-    directory = VolumeDirectory(volume)
-    progress = records.load(directory, routines.Progress, directory.read_manifest().volume_id)
-    names = {each["name"] for each in perform(volume, LIST, {})}
-    return not _is_removable(volume) or bool(
-        names - set(progress.snapshot_ages if progress else ())
-    )
+    has_named = any(not is_scheduled(each["name"]) for each in perform(volume, LIST, {}))
+    return has_named or not _is_removable(volume)
 
 
 def remove(volume: Path) -> None:
