@@ -5,6 +5,7 @@ The tests follow one another in one guest. tests/nbdseq/adoption stops the moves
 
 import pytest
 
+from tests.rigs.needs import need_programs
 from tests.system.guests import FOR_UNITS, GUEST_MARKS, KERNEL_ERRORS, one_kernel
 
 pytestmark = [*GUEST_MARKS, one_kernel]
@@ -144,4 +145,34 @@ def test_a_restored_volume_is_adopted_from_an_installation_that_only_root_can_re
     pi("""
         booted; is_volume; is_whole; is database active
         nbdseq backup now /var/lib/nbdseq/data
+    """)
+
+
+def test_the_guides_steps_suit_debians_postgresql(machine, pi):
+    need_programs("pg_createcluster")
+    sql = 'sql() { setpriv --reuid postgres psql -Atc "$1" postgres; }; cd /\n'
+    ready = "within 300 sql 'select 1' > /dev/null 2>&1\n"
+    said = pi(f"""{sql}
+        echo postgres:x:901:901::/var/lib/postgresql:/bin/sh >> /etc/passwd
+        echo postgres:x:901: >> /etc/group
+        install -d -o postgres /var/lib/postgresql /var/log/postgresql
+        pg_createcluster $(ls /usr/lib/postgresql | tail -n 1) main -- --no-sync
+        systemctl enable --now postgresql; {ready}
+        sql 'create table rows as select generate_series(1, 1000)'
+        fails nbdseq adopt /var/lib/postgresql
+        systemctl stop 'postgresql*'
+        nbdseq adopt /var/lib/postgresql --size 200M
+        systemctl start postgresql; {ready}
+        sync; sql 'insert into rows values (0)'
+    """)
+    assert "first systemctl stop postgresql@" in said
+    machine.cut_power()
+    pi(f"""{sql}
+        booted; {ready}
+        mountpoint /var/lib/postgresql; [ $(sql 'select count(*) from rows') = 1001 ]
+        nbdseq grow /var/lib/nbdseq/postgresql --size 300M; sql 'insert into rows values (0)'
+        systemctl stop 'postgresql*'
+        nbdseq release /var/lib/postgresql
+        systemctl start postgresql; {ready}
+        [ $(sql 'select count(*) from rows') = 1002 ]
     """)
