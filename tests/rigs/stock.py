@@ -23,8 +23,9 @@ _FILES = {
         "ExecStart=/usr/bin/python3 -S /opt/agent.py\n[Install]\nWantedBy=multi-user.target\n"
     ),
 }
-#: Nobody logs in, and apt has no network.
+#: Nobody logs in, apt has no network, and the kernel has few of its modules.
 _MASKED = ("getty.target", "apt-daily.timer", "apt-daily-upgrade.timer")
+_MASKED += ("systemd-binfmt.service", "proc-sys-fs-binfmt_misc.automount")
 
 
 def _system(suite):
