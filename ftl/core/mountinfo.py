@@ -21,6 +21,8 @@ class Mounted(NamedTuple):
     file_system_options: list[str]
     #: Whether an unmount elsewhere reaches it.
     follows: bool
+    #: As `mnt_id` in a descriptor's fdinfo.
+    number: int
 
 
 def read(table: Path = OWN) -> list[Mounted]:
@@ -29,10 +31,11 @@ def read(table: Path = OWN) -> list[Mounted]:
 
 
 def _parse(row: bytes) -> Mounted:
-    _, _, number, root, point, own, *tags, kind, source, shared = map(unescaped, row.split(b" "))
-    device = os.makedev(*map(int, number.split(":")))
+    number, _, disk, root, point, own, *tags, kind, source, shared = map(unescaped, row.split(b" "))
+    device = os.makedev(*map(int, disk.split(":")))
     follows = tags[0].startswith(("shared:", "master:"))
-    return Mounted(device, root, point, own.split(","), kind, source, shared.split(","), follows)
+    options, shared_options = own.split(","), shared.split(",")
+    return Mounted(device, root, point, options, kind, source, shared_options, follows, int(number))
 
 
 def unescaped(field: bytes) -> str:

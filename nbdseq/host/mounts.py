@@ -49,20 +49,13 @@ def points_of(device: str) -> list[str]:
     return [mount.point for mount in table() if is_on(mount.source, device)]
 
 
-<<<<<<< HEAD
-def has_turned_read_only(number: int) -> bool:
-    """Whether the file system with this device number has stopped writing after an error."""
-    for mount in mountinfo.read():
-        if mount.device == number and "rw" in mount.options:
-=======
 def has_turned_read_only(path: Path | str) -> bool:
     """Whether the file system there was mounted for writing, and has stopped after an error."""
-    with opened(Path(path), os.O_PATH) as descriptor:
+    with opened(path, os.O_PATH) as descriptor:
         words = Path(f"/proc/self/fdinfo/{descriptor}").read_bytes().split()
-    for row in Path("/proc/self/mountinfo").read_bytes().split(b"\n")[:-1]:
-        number, _, _, _, _, asked, *_, actual = row.split(b" ")
-        if number == words[words.index(b"mnt_id:") + 1] and asked.startswith(b"rw"):
->>>>>>> 4ef91b7 (Show adopted folders and failed writes in status, and document it)
+    number = int(words[words.index(b"mnt_id:") + 1])
+    for mount in mountinfo.read():
+        if mount.number == number and "rw" in mount.options:
             # Since Linux 6.15, ext4 has a word of its own for that.
             return not {"ro", "emergency_ro"}.isdisjoint(mount.file_system_options)
     return False
