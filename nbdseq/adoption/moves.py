@@ -43,8 +43,9 @@ class Mover:
 
     def adopt(self, request: Request) -> Adoption:
         with record.locked():
-            adoption = record.of_folder(request.folder)
+            adoption = _recorded(request.folder)
             if adoption and adoption.phase in (Phase.COPYING, Phase.RETURNED):
+                _refuse_doomed(request.volume, adoption)
                 self._dissolve(adoption)
                 adoption = None
             if not adoption:
@@ -59,7 +60,7 @@ class Mover:
 
     def release(self, folder: Path) -> Adoption:
         with record.locked():
-            if not (adoption := record.of_folder(folder)):
+            if not (adoption := _recorded(folder)):
                 others = ", ".join(each.folder for each in record.every())
                 raise VolumeError(
                     f"{folder} is not adopted{f'; these are: {others}' * bool(others)}"
@@ -76,7 +77,7 @@ class Mover:
         size_bytes, survey = self._check(request, volume)
         adoption = Adoption(name, str(folder), str(volume), os.urandom(4).hex())
         adoption = adoption.saved(keeps_volume=bool(request.volume), **_backup_of(request, volume))
-        with self._on_failure(name):
+        with self._on_failure(name, made=None if folder.exists() else folder):
             folder.mkdir(exist_ok=True)
             adoption = adoption.saved(placeholder=swap.make_placeholder(adoption))
             before = trees.stamp(folder)
@@ -122,8 +123,14 @@ class Mover:
             return 0, trees.Survey()
         survey, disk = trees.survey(folder), fitness.existing(volume)
         free_bytes = trees.free_bytes(disk) - sizing.promised_bytes(volumes.VOLUMES)
-        freed_bytes = survey.size_bytes * (disk.stat().st_dev == folder.stat().st_dev)
+        stays = disk.stat().st_dev == folder.stat().st_dev
+        freed_bytes = survey.size_bytes * stays
         size_bytes = sizing.choose(survey, request.size_bytes, free_bytes, freed_bytes)
+        if not stays:
+            self.warn(
+                "the files will leave their file system, and any encryption that it has, for "
+                f"that of {volume}"
+            )
         if survey.linked_outside:
             self.warn(
                 f"{survey.linked_outside} of the files have hard links outside the folder, which "
@@ -136,7 +143,7 @@ class Mover:
         held, size = format_size(survey.size_bytes), format_size(size_bytes)
         self.say(f"Copying {held} to a new volume of {size}.")
         with self.bar("writing the data file") as progress:
-            volumes.create(volume, size_bytes, progress)
+            volumes.create(volume, folder, size_bytes, progress)
         volumes.mount(volume, staging := adoption.staging)
         # initdb and others want an empty folder. e2fsck makes this again if it needs it.
         (staging / "lost+found").rmdir()
@@ -160,7 +167,7 @@ class Mover:
             adoption = adoption.saved(phase=Phase.MOVED)
         swap.settle(adoption)
         if adoption.keeps_volume:
-            volumes.give_to_server_user(Path(adoption.volume))
+            volumes.give_to_server_user(Path(adoption.volume), Path(adoption.folder))
         units.install(adoption)
         units.start(adoption)
         if adoption.phase == Phase.MOVED:
@@ -236,7 +243,7 @@ class Mover:
             adoption.staging.rmdir()
 
     @contextmanager
-    def _on_failure(self, name: str) -> Iterator[None]:
+    def _on_failure(self, name: str, made: Path | None = None) -> Iterator[None]:
         """Undoes the move if the record, as it is on the disk, has not got past the copy."""
         try:
             yield
@@ -245,6 +252,8 @@ class Mover:
                 adoption = record.load(name)
                 if adoption and adoption.phase == Phase.COPYING:
                     self._dissolve(adoption)
+                    if made:
+                        made.rmdir()
                 elif adoption and adoption.phase == Phase.RELEASING:
                     if adoption.aside.exists():
                         trees.remove(adoption.aside)
@@ -252,6 +261,23 @@ class Mover:
             except (VolumeError, OSError) as error:
                 self.warn(f"not all could be undone: {error}")
             raise
+
+
+def _recorded(folder: Path) -> Adoption | None:
+    """A move cannot go on unseen: the copy that counts may be on the disk that is away."""
+    adoption = record.of_folder(folder)
+    if adoption and adoption.placeholder and not folder.exists():
+        raise VolumeError(f"{folder} is missing; mount its disk, or else make the folder again")
+    return adoption
+
+
+def _refuse_doomed(volume: Path | None, unfinished: Adoption) -> None:
+    """It is either a part of a copy, or something else that has since been given its name."""
+    if volume == Path(unfinished.volume) and volume.exists() and not unfinished.keeps_volume:
+        raise VolumeError(
+            f"an interrupted move of {unfinished.folder} left its volume at {volume}, to be "
+            "deleted; if another volume is there now, rename that first"
+        )
 
 
 def _name_for(request: Request) -> str:

@@ -75,7 +75,7 @@ class Adoption:
 
     def saved(self, **changes: Any) -> "Adoption":
         changed, path = replace(self, **changes), _path_of(self.name)
-        RECORDS.mkdir(parents=True, exist_ok=True)
+        RECORDS.mkdir(0o755, parents=True, exist_ok=True)
         with path.with_suffix(".new").open("w") as file:
             os.fchmod(file.fileno(), 0o644)
             file.write(json.dumps(asdict(changed), indent=2) + "\n")

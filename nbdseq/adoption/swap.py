@@ -16,7 +16,7 @@ from ftl.core.paths import opened, sync_descriptor, sync_directory, sync_names
 from nbdseq.adoption.record import Adoption, Phase
 from nbdseq.host import mounts
 
-IMMUTABLE, APPEND_ONLY = 0x10, 0x20
+IMMUTABLE, APPEND_ONLY, ENCRYPTED = 0x10, 0x20, 0x800
 _GET_FLAGS, _SET_FLAGS = 0x80086601, 0x40086602
 _AT_FDCWD, _RENAME_EXCHANGE = -100, 2
 _UNSUPPORTED = (errno.ENOTTY, errno.EOPNOTSUPP, errno.EINVAL, errno.ENOSYS)

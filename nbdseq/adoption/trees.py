@@ -61,12 +61,8 @@ def survey(root: Path) -> Survey:
         found.entries += 1
         if is_folder or stat.S_ISREG(status.st_mode):
             with suppress(FileNotFoundError), opened(path, _READING) as file:
-                if swap.flags_of(file) & (swap.IMMUTABLE | swap.APPEND_ONLY):
-                    raise VolumeError(
-                        f"{path} is immutable or append-only; lift that with chattr -ia first"
-                    )
-                spans = [(0, status.st_size or 1)] if is_folder else _spans(file, status.st_size)
-                found.size_bytes += sum(round_up(end - start, BLOCK_BYTES) for start, end in spans)
+                _refuse_flags(path, swap.flags_of(file))
+                found.size_bytes += _copied_bytes(file, status)
     found.linked_outside = sum(count > 0 for count in unseen_links.values())
     return found
 
@@ -140,6 +136,22 @@ def free_bytes(path: Path) -> int:
     """Without the part that is kept for root."""
     disk = os.statvfs(path)
     return disk.f_bavail * disk.f_frsize
+
+
+def _refuse_flags(path: str, flags: int) -> None:
+    if flags & (swap.IMMUTABLE | swap.APPEND_ONLY):
+        raise VolumeError(f"{path} is immutable or append-only; lift that with chattr -ia first")
+    if flags & swap.ENCRYPTED:
+        raise VolumeError(f"{path} is encrypted, and its copy would not be; move it out first")
+
+
+def _copied_bytes(file: int, status: os.stat_result) -> int:
+    whole = round_up(status.st_size, BLOCK_BYTES)
+    if stat.S_ISDIR(status.st_mode):
+        return whole or BLOCK_BYTES
+    data = sum(round_up(end - start, BLOCK_BYTES) for start, end in _spans(file, status.st_size))
+    # Preallocated room passes for a hole, but cp writes it out.
+    return max(data, min(status.st_blocks * 512, whole))
 
 
 def _facts(path: str, status: os.stat_result) -> dict[str, object]:

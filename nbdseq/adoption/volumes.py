@@ -23,7 +23,7 @@ from nbdseq.backup import setup
 from nbdseq.control.caller import perform
 from nbdseq.control.settings import SET
 from nbdseq.control.snapshots import LIST
-from nbdseq.host import filesystems, mounts
+from nbdseq.host import filesystems, mounts, programs
 from nbdseq.host.record import RunDirectory
 from nbdseq.routine import settings as routines
 
@@ -52,20 +52,20 @@ def refuse_unfit(volume: Path) -> None:
         pass
 
 
-def create(volume: Path, size_bytes: int, progress: trees.Progress) -> None:
+def create(volume: Path, folder: Path, size_bytes: int, progress: trees.Progress) -> None:
     if not VOLUMES.exists():
         VOLUMES.mkdir()
         VOLUMES.chmod(0o755)
     volume.mkdir(0o700)
-    if owner := _server_user():
+    if owner := _server_user(folder):
         os.chown(volume, *owner)
     create_volume(volume, CreateOptions.suited(size_bytes), progress=progress)
     sync_names(volume)
 
 
-def give_to_server_user(volume: Path) -> None:
+def give_to_server_user(volume: Path, folder: Path) -> None:
     """A volume that root has restored, so that its server does not run as root."""
-    if _is_removable(volume) and not volume.stat().st_uid and (owner := _server_user()):
+    if _is_removable(volume) and not volume.stat().st_uid and (owner := _server_user(folder)):
         # The directory last, so that an interrupted run is repeated.
         for path in *volume.iterdir(), volume:
             os.chown(path, *owner, follow_symlinks=False)
@@ -119,13 +119,20 @@ def _is_removable(volume: Path) -> bool:
     return volume.parent == VOLUMES.resolve() and not VolumeDirectory(volume).read_manifest().data
 
 
-def _server_user() -> Owner | None:
-    """None for root, if there is no such user or the installation is out of its reach."""
+def _server_user(folder: Path) -> Owner | None:
+    """None for root, if there is no such user, or the installation or the folder is out of its
+    reach. A server that cannot find the folder would never tell that it is filling up."""
     with suppress(KeyError):
         account = pwd.getpwnam(_USER)
-        if _can_run(owner := Owner(account.pw_uid, account.pw_gid)):
+        owner = Owner(account.pw_uid, account.pw_gid)
+        if _can_find(owner, folder) and _can_run(owner):
             return owner
     return None
+
+
+def _can_find(owner: Owner, path: Path) -> bool:
+    command = programs.find("test") or "test", "-e", path
+    return not subprocess.call(command, user=owner.user, group=owner.group, extra_groups=[])
 
 
 def _can_run(owner: Owner | None) -> bool:

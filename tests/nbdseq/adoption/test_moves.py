@@ -1,12 +1,15 @@
 import os
 import shutil
 import sys
+from contextlib import nullcontext
+from pathlib import Path
 
 import pytest
 
 from ftl.core.errors import VolumeError
 from ftl.volume.directory import VolumeDirectory
-from nbdseq.adoption import record, trees, units, volumes
+from nbdseq.adoption import fitness, moves, record, swap, trees, units, volumes
+from nbdseq.adoption.moves import Mover
 from nbdseq.cli import main
 from nbdseq.routine.settings import describe
 from tests.nbdseq.adoption.machines import acl, contents, populate
@@ -214,3 +217,86 @@ def test_release_needs_room_and_a_record_that_can_be_read(machine):
     path.write_text(sound.replace('"adopted"', '"adoptec"'))
     refused(machine, "is damaged", machine.release)
     path.write_text(sound)
+
+
+def test_the_survey_counts_what_the_copy_of_a_preallocated_file_takes(machine):
+    with (machine.folder / "log").open("wb") as file:
+        os.posix_fallocate(file.fileno(), 0, 8 << 20)
+    size_bytes = trees.survey(machine.folder).size_bytes
+    (copy := machine.card / "copy").mkdir()
+    run("cp", "-a", "--reflink=never", "-T", machine.folder, copy)
+    assert (copy / "log").stat().st_blocks * 512 <= size_bytes < 9 << 20
+
+
+def test_encrypted_files_are_not_copied_into_the_clear(machine, monkeypatch):
+    # XFS, which the card has, cannot encrypt.
+    monkeypatch.setattr(swap, "flags_of", lambda _: 0x800)
+    refused(machine, "is encrypted")
+
+
+def interrupted(machine, monkeypatch, move, module, name):
+    """Nothing is undone, as after a kill."""
+    with monkeypatch.context() as patch, pytest.raises(VolumeError, match="no device"):
+        patch.setattr(module, name, fail)
+        patch.setattr(Mover, "_on_failure", lambda *_, **__: nullcontext())
+        move()
+    machine.drop_mounts()
+
+
+def test_a_folder_that_was_renamed_after_an_interruption_can_be_forgotten(machine, monkeypatch):
+    interrupted(machine, monkeypatch, machine.adopt, trees, "verify")
+    expected = contents(machine.folder)
+    elsewhere = machine.folder.rename(machine.card / "elsewhere")
+    with pytest.raises(VolumeError, match="make the folder again"):
+        machine.release()
+    machine.folder.mkdir()
+    machine.release()
+    assert contents(elsewhere) == expected and not machine.leftovers()
+
+
+@pytest.mark.parametrize("name", ["adopt", "release"])
+def test_a_move_is_not_forgotten_while_the_folders_disk_is_away(machine, monkeypatch, name):
+    expected, move = contents(machine.folder), getattr(machine, name)
+    if name == "release":
+        machine.adopt()
+    stop = (moves, "_refuse_disturbed") if name == "adopt" else (swap, "settle")
+    interrupted(machine, monkeypatch, move, *stop)
+    with mounted("tmpfs", machine.folder.parent, "-t", "tmpfs"):
+        with pytest.raises(VolumeError, match="mount its disk"):
+            machine.release()
+        assert machine.volume.exists()
+    move()
+    assert contents(machine.folder) == expected
+
+
+def test_a_volume_that_took_the_name_of_an_unfinished_one_is_not_deleted(machine, monkeypatch):
+    interrupted(machine, monkeypatch, machine.adopt, volumes, "create")
+    volumes.create(machine.volume)
+    (restored := machine.volume / "files/restored").touch()
+    monkeypatch.setattr(volumes, "refuse_unfit", lambda _: None)
+    refused(machine, "rename that first", lambda: machine.adopt(volume=machine.volume))
+    assert restored.exists()
+
+
+def test_a_volume_that_cannot_be_mounted_leaves_no_folder_behind(machine, monkeypatch):
+    machine.volume.mkdir(parents=True)
+    monkeypatch.setattr(volumes, "refuse_unfit", lambda _: None)
+    new = machine.folder.with_name("new")
+    refused(machine, "no volume", lambda: machine.adopt(new, volume=machine.volume))
+    assert not new.exists()
+
+
+def test_a_move_to_another_file_system_is_pointed_out(machine, monkeypatch, tmp_path):
+    monkeypatch.setattr(volumes, "VOLUMES", tmp_path / "volumes")
+    monkeypatch.setattr(fitness, "_refuse_late", lambda _: None)
+    machine.adopt()
+    assert "leave their file system" in machine.said[0]
+
+
+def test_the_server_runs_as_a_user_who_can_see_how_full_the_folder_is(tmp_path, monkeypatch):
+    need_root()
+    monkeypatch.setattr(volumes, "_USER", "nobody")
+    monkeypatch.setattr(volumes, "_can_run", lambda _: True)
+    (folder := tmp_path / "data").mkdir()
+    tmp_path.chmod(0o700)
+    assert volumes._server_user(Path("/root")) and not volumes._server_user(folder)
