@@ -96,7 +96,7 @@ def test_a_power_cut_just_after_it_leaves_the_volume_and_adopt_finishes(machine,
 
 
 def test_services_start_after_the_mount_and_stop_before_it(machine, pi):
-    pi(': > "$dir/log"')
+    pi(': > "$dir/log"; echo NBDSEQ_METRICS_PORT=9809 > /etc/nbdseq/data.env')
     console = machine.reboot().rpartition("Stopping agent")[2]
     assert not KERNEL_ERRORS.search(console) and "Stopped nbdseq-adopted" in console
     assert pi('booted; is_volume; within 60 grep -q start "$dir/log"; cat "$dir/log"').split() == [
@@ -104,6 +104,10 @@ def test_services_start_after_the_mount_and_stop_before_it(machine, pi):
     ]
     assert "recovery complete" not in pi("dmesg | grep nbd")
     assert "ordering cycle" not in pi("journalctl -b")
+    assert " 200 " in pi(r"""
+        exec 3<> /dev/tcp/127.0.0.1/9809; rm /etc/nbdseq/data.env
+        printf 'GET /healthz HTTP/1.0\r\nHost: localhost\r\n\r\n' >&3; head -n 1 <&3
+    """)
 
 
 def test_without_its_volume_the_machine_boots_and_the_service_waits(machine, pi):
