@@ -8,6 +8,7 @@ is harmless, since records say what an entry is and not how it changed.
 """
 
 import dataclasses
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -68,6 +69,8 @@ class Commits:
         self.started = Signal(runtime)
         #: For how many leaves a writer is waiting to have room in the cache.
         self.leaves_wanted = 0
+        #: Whether one has been refused that since the last checkpoint ended.
+        self.lacks_leaves = False
 
     def request(self) -> None:
         """Have a commit formed from now on."""
@@ -90,7 +93,9 @@ class Commits:
     def has_room(self, leaves: int) -> bool:
         """Whether so many more leaves may be changed now. If not, `progress` tells when."""
         cache = self._map.cache
-        room = cache.can_dirty(leaves) and self._map.change_count < 4 * _CHANGES_PER_COMMIT
+        if not (room := cache.can_dirty(leaves)):
+            self.lacks_leaves = True
+        room = room and self._map.change_count < 4 * _CHANGES_PER_COMMIT
         if not self.running and (
             not room or self._map.change_count >= _CHANGES_PER_COMMIT or cache.is_crowded()
         ):
@@ -123,8 +128,10 @@ class Committer:
         self._checkpoint_number = 0
         self._checkpoint_wal_bytes = 0
         self._checkpoint_leaves: Numbers = NO_NUMBERS
-        #: How many leaves the last commit has saved, and how long it took.
+        #: How many leaves the last commit has saved, and how long those took.
         self._last_saving = 0, 0.0
+        #: What a commit takes without any.
+        self._bare_seconds = math.inf
         self._health.supervise("committing to the WAL", self._run())
 
     def replay(
@@ -186,7 +193,10 @@ class Committer:
             self._whole_bytes = sum(array.nbytes for array in rows.values())
             self._commits.leaves_wanted = 0
         pace = self._queue.pace
-        most = min(pace.piece_bytes() // _LEAF_BYTES, pace.most_leaves(*self._last_saving))
+        most = pace.piece_bytes() // _LEAF_BYTES
+        # Writers that wait for the leaves themselves gain nothing from short commits.
+        if not self._commits.lacks_leaves:
+            most = min(most, pace.most_leaves(*self._last_saving))
         most = self._map.cache.saved_at_once(min(most, SAVED_AT_ONCE))
         numbers, self._checkpoint_leaves = np.split(self._checkpoint_leaves, [most])
         keep_from = 0 if len(self._checkpoint_leaves) else self._checkpoint_number
@@ -207,7 +217,7 @@ class Committer:
             began_at = self._runtime.now()
             try:
                 record_bytes, leaf_bytes, file_bytes = await self._runtime.run(Lane.COMMIT, job)
-                self._last_saving = len(numbers), self._runtime.now() - began_at
+                self._note_saving(len(numbers), self._runtime.now() - began_at)
                 break
             except OSError as error:
                 if not is_full(error):
@@ -229,9 +239,14 @@ class Committer:
         if keep_from:
             self._counters.checkpoints += 1
             self.wal_bytes -= self._checkpoint_wal_bytes
-            self._checkpoint_number = 0
+            self._checkpoint_number, self._commits.lacks_leaves = 0, False
         await self._layout.end_commit()
         self._health.progress.notify()
+
+    def _note_saving(self, count: int, seconds: float) -> None:
+        """A card's syncs alone may take all the time allowed, and fewer leaves would not help."""
+        self._bare_seconds = min(self._bare_seconds, seconds) if count else seconds
+        self._last_saving = count, seconds - self._bare_seconds
 
     def _write(
         self, number: int, record: Record, numbers: Numbers, leaves: Entries, keep_from: int

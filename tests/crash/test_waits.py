@@ -140,22 +140,39 @@ def test_the_cleaner_begins_no_read_while_a_flush_waits():
     assert flush.done and counters.cleaner_read_bytes > before
 
 
-@pytest.mark.parametrize("leaf_seconds, most", [(0.002, 64), (0, 256)])
-def test_a_checkpoint_saves_few_leaves_at_once_on_a_slow_disk(leaf_seconds, most):
-    volume, counts = on_host(CreateOptions(128 * MIB)), []
-    commit = volume.store.commit
+def slow_down_commits(volume, bare_seconds, leaf_seconds):
+    """Returns how many leaves each has saved."""
+    commit, counts = volume.store.commit, []
 
     def slow_commit(changes):
         counts.append(len(changes.leaves))
-        volume.clock.seconds += leaf_seconds * counts[-1]
+        volume.clock.seconds += bare_seconds + leaf_seconds * counts[-1]
         commit(changes)
 
     volume.store.commit = slow_commit
+    return counts
+
+
+@pytest.mark.parametrize("bare_seconds", [0, 0.2])
+@pytest.mark.parametrize("leaf_seconds, most", [(0.002, 64), (0, 256)])
+def test_a_checkpoint_saves_few_leaves_at_once_if_they_are_slow(bare_seconds, leaf_seconds, most):
+    volume = on_host(CreateOptions(128 * MIB))
+    counts = slow_down_commits(volume, bare_seconds, leaf_seconds)
     while sum(counts) < 512:
         volume.runtime.wait(volume.engine.scatter(np.arange(volume.geometry.blocks), NOISE[:BLOCK]))
         volume.flush()
         volume.runtime.wait(volume.runtime.spawn(volume.engine.commits.commit()))
     assert max(counts) == most
+
+
+def test_writers_that_wait_for_leaves_get_many_from_each_commit():
+    volume = on_host(CreateOptions(4096 * MIB), map_cache_bytes=8 * MIB)
+    counts, random = slow_down_commits(volume, 0.06, 0.00005), np.random.default_rng(0)
+    for _ in range(20):
+        blocks = random.integers(volume.geometry.blocks, size=1000)
+        volume.runtime.wait(volume.engine.scatter(blocks, NOISE[:BLOCK]))
+        volume.flush()
+    assert sum(counts) > 500 * len(counts)
 
 
 @pytest.mark.parametrize("is_beside_a_copy", [False, True])
