@@ -4,12 +4,14 @@ While a reserve is short, writes fail as they would have without one. Everything
 But a file system must write to be mounted, and to delete files before it can trim them. So each
 opening lets a little through, and always leaves most of what it found.
 
-Scheduled snapshots go before any write fails, and before a sparse data file fills its disk.
+Scheduled snapshots go before a write fails for room that they hold, and before a sparse data file
+fills its disk.
 """
 
 import errno
 import logging
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 from ftl.core.runtime import Future, Lane
@@ -32,7 +34,7 @@ class RationedEngine(Engine):
     def __init__(self, inner: Engine, store: ReservingStore, data: ReservingFile | None) -> None:
         """Waits for I/O."""
         self._inner = inner
-        self._data = data
+        self._data, self._map_path = data, store.path
         self._files: list[ReservingStore | ReservingFile] = [store, data] if data else [store]
         self._map_reserve, self._data_reserve = store.reserve, (data or store).reserve
         self._turn, self._dropping = Turn(inner.runtime), Turn(inner.runtime)
@@ -195,9 +197,15 @@ class RationedEngine(Engine):
                     await self.runtime.run(Lane.GROW, self._keep_reserves)
 
     async def _lacks_room(self) -> bool:
-        if self.is_short or not (self._data and self._holds_expendable()):
-            return self.is_short
-        return await self.runtime.run(Lane.GROW, self._data.crowds_its_disk)
+        """Where a drop can make some. The map's file never shrinks."""
+        if not (data := self._data):
+            return False
+        if data.reserve.is_short:
+            return True
+        if self.is_short:
+            shares = partial(data.may_share_full_disk, self._map_path)
+            return await self.runtime.run(Lane.GROW, shares)
+        return self._holds_expendable() and await self.runtime.run(Lane.GROW, data.crowds_its_disk)
 
     async def _return_space(self) -> None:
         if not (self._has_freed and self.is_short):

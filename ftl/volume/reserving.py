@@ -83,12 +83,15 @@ class ReservingFile(FileDevice):
 
     def crowds_its_disk(self) -> bool:
         """Waits for I/O. Whether the disk has little left, and the file could take much of that."""
-        disk = os.fstatvfs(self._descriptor)
-        free_bytes = disk.f_bavail * disk.f_frsize
-        if free_bytes >= min(_LEFT_BYTES, disk.f_blocks * disk.f_frsize // _LEFT_SHARE):
+        if (free_bytes := self._little_left_bytes()) is None:
             return False
         self._count_allocated()
         return self._sparse_bytes > free_bytes // 2
+
+    def may_share_full_disk(self, other: Path) -> bool:
+        """Waits for I/O. Each subvolume of btrfs has a device number of its own."""
+        is_same = os.fstat(self._descriptor).st_dev == other.stat().st_dev
+        return is_same or self._little_left_bytes() is not None
 
     def window_bytes(self) -> int | None:
         """How much may be written between flushes, if the reserve cannot cover all of staging."""
@@ -112,6 +115,13 @@ class ReservingFile(FileDevice):
         with self.reserve.suspended():
             self._allocated_bytes = 0
             super().grow(size_bytes, progress)
+
+    def _little_left_bytes(self) -> int | None:
+        """The disk's free room, unless that is plenty."""
+        disk = os.fstatvfs(self._descriptor)
+        free_bytes = disk.f_bavail * disk.f_frsize
+        plenty_bytes = min(_LEFT_BYTES, disk.f_blocks * disk.f_frsize // _LEFT_SHARE)
+        return free_bytes if free_bytes < plenty_bytes else None
 
     def _needs(self) -> Needs:
         disk = os.fstatvfs(self._descriptor)
