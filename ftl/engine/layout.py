@@ -26,6 +26,10 @@ class Layout(ABC):
         """The same while a database commits. Its writes are `passing`, and others leave it room."""
         return self.room_blocks()
 
+    def take_from_aside(self) -> int:
+        """Room for a passing write that has found no other. It is spent, whether used or not."""
+        return 0
+
     def waiting_blocks(self) -> int:
         """How many of the clients' blocks wait for more to come, though they could be sealed."""
         return 0

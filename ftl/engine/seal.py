@@ -44,35 +44,36 @@ class Sealer:
         self._pace = self._queue.pace
         self._seal_everything = partial(self._layout.seal, everything=True)
 
-    def grant(self, wanted: int, *, staged: bool = False) -> int:
-        """Work out the credits anew, for `wanted` blocks or a batch, whichever is more."""
+    def grant(self, wanted: int, *, staged: bool = False, aside: bool = True) -> int:
+        """Work out the credits anew, for `wanted` blocks or a batch, whichever is more. Only a
+        client may have what is set `aside`."""
         if self._is_closed():
             return 0
-        return self._guarded(partial(self._grant, wanted, staged))
+        return self._guarded(partial(self._grant, wanted, staged, aside))
 
     async def credits(self, wanted: int) -> int:
         """Wait until there are some. Those that a short write has left are not for a long one."""
         credits = self._staging.credits if wanted < LONG_BLOCKS else 0
         return credits or await self._until(partial(self.grant, wanted))
 
-    def _grant(self, wanted: int, staged: bool) -> int:
+    def _grant(self, wanted: int, staged: bool, aside: bool) -> int:
         staging, layout, is_long = self._staging, self._layout, wanted >= LONG_BLOCKS
         staging.credits = 0
         batch = self._long_batch_blocks if is_long else self.batch_blocks
         batch = min(batch, self._pace.most_bytes // BLOCK_BYTES // 3)
-        room = 0 if len(staging.unsorted) + wanted > batch else self._room(is_long, staged)
+        room = 0 if len(staging.unsorted) + wanted > batch else self._room(is_long, staged, aside)
         if room <= 0:
             with self._queue.together:
                 layout.seal(everything=False)
-                if (room := self._room(is_long, staged)) <= 0:
+                if (room := self._room(is_long, staged, aside)) <= 0:
                     layout.make_room()
-                    room = self._room(is_long, staged)
+                    room = self._room(is_long, staged, aside)
         if is_long and room > 0:
             staging.order_free_slots()
         staging.credits = max(0, min(room, max(wanted, self.batch_blocks - len(staging.unsorted))))
         return staging.credits
 
-    def _room(self, is_long: bool, staged: bool) -> int:
+    def _room(self, is_long: bool, staged: bool, aside: bool) -> int:
         staging, layout, queue, pace = self._staging, self._layout, self._queue, self._pace
         if staged:
             return layout.room_blocks()
@@ -91,7 +92,9 @@ class Sealer:
         room = min(layout.room_beside_commits(passing=False), slots - kept, ahead)
         if room > 0 or is_long or queue.is_behind(ahead_bytes + 4 * PASSING_BLOCKS * BLOCK_BYTES):
             return room
-        return min(layout.room_beside_commits(passing=True), slots, LONG_BLOCKS - 1)
+        if (room := layout.room_beside_commits(passing=True)) <= 0 and aside and slots:
+            room = layout.take_from_aside()
+        return min(room, slots, LONG_BLOCKS - 1)
 
     async def writable(self) -> None:
         """Wait until a client could write, and leave the room to the caller."""
@@ -183,7 +186,7 @@ class Sealer:
             self._layout.rush()
 
     def _room_to_write(self, *, staged: bool = False) -> int:
-        credits = self.grant(1, staged=staged)
+        credits = self.grant(1, staged=staged, aside=False)
         return credits and self._layout.room_to_zero(credits)
 
     def _guarded(self, change: Callable[[], int | None]) -> int:

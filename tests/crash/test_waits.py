@@ -12,6 +12,7 @@ from ftl.core.runtime import Future, Lane
 from ftl.core.units import MIB
 from ftl.engine.base import TICK_SECONDS
 from ftl.engine.staging import staging_bytes
+from ftl.engine.translating import as_step
 from ftl.format.frames import DELTA
 from ftl.format.superblock import Superblocks
 from ftl.map.leaf import FRAME
@@ -107,7 +108,8 @@ def full():
     return volume
 
 
-def test_commits_go_on_while_the_cleaner_has_borrowed_all_the_free_space():
+@pytest.mark.parametrize("is_defragmenting", [False, True])
+def test_commits_go_on_while_the_cleaner_has_borrowed_all_the_free_space(is_defragmenting):
     volume = full()
     engine, space = volume.engine, volume.engine.log.space
     volume.runtime.poll()
@@ -116,12 +118,19 @@ def test_commits_go_on_while_the_cleaner_has_borrowed_all_the_free_space():
     copy = [engine.write(offset, NOISE[: MIB // 8]) for offset in range(0, 64 * MIB, MIB // 2)]
     volume.runtime.poll()
     assert not copy[-1].done and space.free_blocks() < 0
+    if is_defragmenting:
+        copy.append(volume.runtime.spawn(engine.defragment(as_step(lambda done, total: None))))
+        # It asks for room again at each sign of progress.
+        for _ in range(20):
+            engine._health.progress.notify()
+            volume.runtime.poll()
     for number in range(4):
         volume.write(number * MIB + MIB // 4, NOISE[: 4 * BLOCK])
         volume.flush()
     assert space.free_blocks() < 0
     volume.runtime.held.clear()
-    volume.runtime.wait(copy[-1])
+    for each in copy:
+        volume.runtime.wait(each)
     assert volume.audit() == Findings()
 
 

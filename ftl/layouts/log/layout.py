@@ -29,10 +29,12 @@ class LogLayout(Layout):
     def room_beside_commits(self, *, passing: bool) -> int:
         space, clock = self._log.space, self._log.clock + self._staging.reserved_count
         if passing:
-            blocks = space.writer_blocks(clock, unpaced=PASSING_BLOCKS)
-            return blocks if blocks > 0 else space.take_from_aside()
+            return space.writer_blocks(clock, unpaced=PASSING_BLOCKS)
         space.set_aside()
         return space.writer_blocks(clock)
+
+    def take_from_aside(self) -> int:
+        return self._log.space.take_from_aside()
 
     def waiting_blocks(self) -> int:
         return self._sealer.client_blocks()
