@@ -18,6 +18,7 @@ log = logging.getLogger(__name__)
 
 #: Where the units in deploy/systemd have their volumes and their settings.
 _STATE, _SETTINGS = Path("/var/lib/nbdseq"), Path("/etc/nbdseq")
+_LOCKS = Path("/proc/locks")
 
 
 def volumes() -> list[Path]:
@@ -80,7 +81,7 @@ def _attached() -> list[Record]:
 
 def _open_directories() -> Iterator[Path]:
     """Whoever has a volume open holds a lock, and has its map open."""
-    rows = map(str.split, Path("/proc/locks").read_text().splitlines())
+    rows = map(str.split, _LOCKS.read_text().splitlines())
     for pid in {row[4] for row in rows if row[1] == "FLOCK"}:
         with suppress(OSError):
             for descriptor in Path("/proc", pid, "fd").iterdir():

@@ -5,6 +5,7 @@ import os
 import resource
 import shutil
 from datetime import date
+from pathlib import Path
 
 import pytest
 
@@ -169,8 +170,9 @@ def state(tmp_path, monkeypatch):
     monkeypatch.setattr(machine, "_SETTINGS", tmp_path)
     monkeypatch.setattr(units, "UNITS", tmp_path)
     monkeypatch.setattr(record, "RECORDS", tmp_path / "adopted")
-    listed = machine.volumes
-    monkeypatch.setattr(machine, "volumes", lambda: [v for v in listed() if tmp_path in v.parents])
+    monkeypatch.setattr("nbdseq.host.record.ROOT", tmp_path / "attached")
+    monkeypatch.setattr(machine, "_LOCKS", tmp_path / "locks")
+    (tmp_path / "locks").touch()
     return tmp_path / "state"
 
 
@@ -193,7 +195,10 @@ def test_all_volumes_with_the_worst_first(tmp_path, state):
     assert "No volume" in succeeds("status")
     assert succeeds("status", "--json") == "[]\n"
     filled(state / "a stopped one")
-    with Server(filled(tmp_path / "served")):
+    with Server(filled(tmp_path / "served")) as server:
+        rows = Path("/proc/locks").read_text().splitlines(keepends=True)
+        own = (row for row in rows if row.split()[4] == str(server.process.pid))
+        (tmp_path / "locks").write_text("".join(own))
         assert words().count("HEALTHY") == 2
         spoil(filled(state / "spoilt"))
         command("check", state / "spoilt")
