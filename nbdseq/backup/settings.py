@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 
 from ftl.core.errors import VolumeError
 from ftl.core.paths import opened, sync_directory
-from nbdseq.records import Record
+from nbdseq.backup.record_types import TypedRecord
 from nbdseq.records import load as load
 from nbdseq.records import save as save
 
@@ -26,7 +26,7 @@ NOT_SET = "the volume has no backup; begin one with nbdseq backup set"
 
 
 @dataclass(frozen=True)
-class Settings(Record):
+class Settings(TypedRecord):
     FILE = "backup.json"
     REMEDY = "run nbdseq backup set again"
 
@@ -48,7 +48,7 @@ class Settings(Record):
 
 
 @dataclass(frozen=True)
-class Status(Record):
+class Status(TypedRecord):
     """Saved rarely, to spare the card."""
 
     FILE = "backup-status.json"
@@ -62,7 +62,7 @@ class Status(Record):
 
 
 @dataclass(frozen=True)
-class Origin(Record):
+class Origin(TypedRecord):
     """Where a volume was restored from, and whose target that was. It may take that one's place."""
 
     FILE = "restored.json"

@@ -1,12 +1,12 @@
 """What a volume's directory remembers of its routine."""
 
-import math
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 from typing import Any
 
 from ftl.core.errors import VolumeError
 from ftl.volume.directory import VolumeDirectory
 from nbdseq import records
+from nbdseq.backup.record_types import check_types
 from nbdseq.routine.schedule import Schedule
 
 
@@ -21,7 +21,7 @@ class Settings(records.Record):
     notify: str | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
-        _check_types(self)
+        check_types(self)
         if self.check_seconds is not None and self.check_seconds <= 0:
             raise ValueError
         try:
@@ -61,7 +61,7 @@ class Progress(records.Record):
     notify_error: str | None = None
 
     def __post_init__(self) -> None:
-        _check_types(self)
+        check_types(self)
 
 
 def describe(directory: VolumeDirectory, volume_id: bytes) -> dict[str, Any]:
@@ -83,20 +83,3 @@ def describe(directory: VolumeDirectory, volume_id: bytes) -> dict[str, Any]:
         "check_error": progress.check_error,
         "notify_error": progress.notify_error,
     }
-
-
-def _check_types(record: records.Record) -> None:
-    """A card can spoil a file and leave it valid JSON."""
-    for each in fields(record):
-        value: Any = getattr(record, each.name)
-        kind: Any = each.type
-        if kind == dict[str, float]:
-            is_valid = isinstance(value, dict) and all(map(_is_number, value.values()))
-        else:
-            is_valid = _is_number(value) if isinstance(0.0, kind) else isinstance(value, kind)
-        if not (is_valid or (value is None and each.default is None)):
-            raise ValueError(each.name)
-
-
-def _is_number(value: object) -> bool:
-    return isinstance(value, int | float) and math.isfinite(value)

@@ -11,6 +11,7 @@ from datetime import date
 from typing import Any, Self
 
 from nbdseq import records
+from nbdseq.backup.record_types import is_of
 
 DAY_SECONDS = 86400
 _MOST_DAYS = 60
@@ -68,7 +69,7 @@ class History(records.Record):
         if history.file_system is not None:
             seen = dict(history.file_system)
             sizes = (seen.get(key) for key in ("free_bytes", "used_share"))
-            if not all(isinstance(each, int | float) for each in sizes):
+            if not all(is_of(each, float) for each in sizes):
                 raise ValueError
         days = [_day(_date_of(day), Amounts.of(day)) for day in map(dict, history.days)]
         return replace(history, days=days)
