@@ -21,7 +21,8 @@ from nbdseq.status.verdict import DAMAGED, FAILED, HEALTHY, VERDICTS, WARNING, V
 
 log = logging.getLogger(__name__)
 
-_LOOK_SECONDS = 3.0
+#: While there is news, and while there is none: an idle server should seldom wake.
+_LOOK_SECONDS, _CALM_SECONDS = 3.0, 10.0
 #: How long a warning must last. A backup tries again after 30 seconds, and then often succeeds.
 _WARNING_SECONDS, _BACKUP_SECONDS = 5.0, 40.0
 #: How long good news must last: at first, and after each relapse within a day.
@@ -111,7 +112,8 @@ class Notifier(Chore):
         verdict, told = self._judge(), News.parse(ledger.progress.told)
         found = News(verdict.verdict, frozenset(reason.kind for reason in verdict.reasons))
         if not (news := self._damper.settled(found, told, now)) or now < self._retry_at:
-            return _LOOK_SECONDS
+            is_calm = found == told or self._retry_at - now > _CALM_SECONDS
+            return _CALM_SECONDS if is_calm else _LOOK_SECONDS
         is_worth_a_word = news.verdict != told.verdict or news.is_worse_than(told)
         error = await self._post(url, self._sentence(verdict)) if is_worth_a_word else None
         if url != ledger.settings.notify:

@@ -29,9 +29,12 @@ from nbdseq.status.verdict import Verdict, judge
 
 log = logging.getLogger(__name__)
 
-_REVIEW_SECONDS = 1.0
-#: Between looks at the card and the file system: as a rule, and while someone is watching.
-_LOOK_SECONDS, _WATCHED_LOOK_SECONDS = 9.0, 2.0
+_REVIEW_SECONDS, _LONGEST_REVIEW_SECONDS = 1.0, 10.0
+#: Of the loop's time. Following thousands of lost blocks takes milliseconds, so it comes seldom.
+_REVIEW_SHARE = 0.002
+#: Between looks at the card and the file system: as a rule, while someone is watching, and while
+#: nothing is written, since each look wakes a worker.
+_LOOK_SECONDS, _WATCHED_LOOK_SECONDS, _IDLE_LOOK_SECONDS = 9.0, 2.0, 59.0
 #: The history is saved so long after the start, and then so often while there are writes.
 _FIRST_SAVE_SECONDS, _SAVE_SECONDS = 600.0, 3600.0
 #: The rest after a search for names doubles, since a dying card keeps losing blocks.
@@ -57,7 +60,7 @@ class Watch:
         )
         self._around = self._survey()
         self._counted, self._unsaved = self._totals(), Amounts()
-        self._looked_at, self._reviewed_at = self._runtime.now(), -math.inf
+        self._looked_at, self._review_at = self._runtime.now(), -math.inf
         self._save_at = self._looked_at + _FIRST_SAVE_SECONDS
         self._is_watched = False
         self._looking: Future[None] | None = None
@@ -86,14 +89,19 @@ class Watch:
 
     def tick(self) -> None:
         now = self._runtime.now()
-        if now >= self._reviewed_at + _REVIEW_SECONDS and _is_over(self._reviewing):
-            self._reviewed_at = now
+        if now >= self._review_at and _is_over(self._reviewing):
+            began_at = time.thread_time()
             if self._tracker.has_work():
                 self._reviewing = self._runtime.spawn(self._tracker.review())
             is_free = not self._naming or self._naming.done()
             if now >= self._name_at and is_free and not self._tracker.findings().is_named:
                 self._naming = asyncio.create_task(self._name())
-        seconds = _WATCHED_LOOK_SECONDS if self._is_watched else _LOOK_SECONDS
+            rest = (time.thread_time() - began_at) / _REVIEW_SHARE
+            self._review_at = now + min(max(_REVIEW_SECONDS, rest), _LONGEST_REVIEW_SECONDS)
+        written_bytes = self._volume.engine.counters.client_written_bytes
+        is_idle = written_bytes == self._counted.application_bytes
+        seconds = _IDLE_LOOK_SECONDS if is_idle else _LOOK_SECONDS
+        seconds = _WATCHED_LOOK_SECONDS if self._is_watched else seconds
         if now >= self._looked_at + seconds and _is_over(self._looking):
             self._looked_at, self._is_watched = now, False
             self._looking = self._runtime.spawn(self._look())

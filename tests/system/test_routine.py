@@ -3,6 +3,7 @@
 import json
 import os
 import signal
+import time
 from contextlib import ExitStack
 from random import Random
 
@@ -15,6 +16,7 @@ from tests.rigs.backups import sender_of
 from tests.rigs.client import Client
 from tests.rigs.commands import wait_until
 from tests.rigs.disks import filled_up, loop_device, small_disk, sparse_file
+from tests.rigs.footprint import wake_ups
 from tests.rigs.needs import need_programs, need_root
 from tests.rigs.notices import Inbox
 from tests.rigs.server import Server, create, nbdseq
@@ -217,3 +219,15 @@ def test_a_scheduled_snapshot_of_a_mount_gives_a_file_back(tmp_path):
         nbdseq("mount", f"{volume}@{name}", then)
         stack.callback(nbdseq, "umount", then)
         assert (then / "file").read_text() == "kept\n"
+
+
+@pytest.mark.slow
+def test_an_idle_server_with_a_whole_routine_wakes_less_than_once_a_second(tmp_path):
+    volume = filled(tmp_path / "v")
+    with Inbox() as inbox:
+        succeeds("set", volume, "--snapshots", "24h,7d", "--check", "30d", "--notify", inbox.url)
+        with Server(volume) as server:
+            time.sleep(20)
+            before = wake_ups(server.process.pid)
+            time.sleep(60)
+            assert wake_ups(server.process.pid) - before < 60
