@@ -2,15 +2,17 @@
 
 import logging
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from typing import Any
 
 from ftl.core.errors import VolumeError
 from ftl.devices.descriptors import NO_ROOM
 from ftl.layouts.log.snapshots.commands import Snapshots
+from ftl.volume.checking import check_in_use
 from ftl.volume.snapshots import snapshots_of
-from nbdseq.control.job import Job, Operation
+from nbdseq.control.job import InterruptedJobError, Job, Operation
 from nbdseq.host import sectors
+from nbdseq.status.tracker import Tracker
 
 log = logging.getLogger(__name__)
 
@@ -57,6 +59,10 @@ async def _roll_back(job: Job, name: str, force: bool) -> list[str]:
         raise VolumeError("a rollback needs the volume stopped; unmount it, or stop its server")
     destroyed = await snapshots.rollback(name, force=force)
     job.volume.note_freed()
+    if name in (tracker := Tracker.of(job.volume)).findings().snapshots:
+        # Its damage is now the volume's own, and must stay known once the snapshot is deleted.
+        with suppress(InterruptedJobError, OSError):
+            await tracker.note_check(await check_in_use(job.volume, job.step))
     return destroyed
 
 

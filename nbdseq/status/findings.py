@@ -2,7 +2,8 @@
 
 They are a record in the volume's directory. A check of a stopped volume promises to change and make
 no file there, so it leaves a note in an extended attribute of the directory, which counts until the
-record is next saved. Only where that cannot be had does it save the record itself.
+record is next saved. Only where that cannot be had does it save the record itself. A full disk has
+room for neither, but still takes an empty file, whose name says that there is damage.
 """
 
 import json
@@ -11,10 +12,11 @@ import time
 import zlib
 from contextlib import suppress
 from dataclasses import asdict, dataclass, field, replace
-from typing import Any
+from pathlib import Path
+from typing import Any, Self
 
 from ftl.core.errors import VolumeError
-from ftl.core.paths import sync_directory
+from ftl.core.paths import opened, sync_directory
 from ftl.volume.checking import Report
 from ftl.volume.directory import VolumeDirectory
 from nbdseq import records
@@ -40,6 +42,8 @@ class Findings(records.Record):
     needs_recovery: bool = False
     #: The names of the snapshots that have lost blocks.
     snapshots: list[str] = field(default_factory=list)
+    #: Whether more has been found, which the disk had no room to list.
+    is_unlisted: bool = False
     #: The lost ranges whose owners have been looked for. By name, those of each file; those of
     #: the file system itself and of its free space; how many files have no name here, and why.
     searched: Ranges = field(default_factory=list)
@@ -55,6 +59,13 @@ class Findings(records.Record):
     #: Why the record cannot be read.
     error: str | None = None
 
+    @classmethod
+    def of(cls, values: dict[str, Any]) -> Self:
+        try:
+            return super().of(values)
+        except OverflowError:
+            raise ValueError from None
+
     def __post_init__(self) -> None:
         """JSON has no tuples, and a card can spoil a file and leave it valid JSON."""
         found_at = (self.found_at or time.time()) if self.has_damage else None
@@ -62,6 +73,7 @@ class Findings(records.Record):
             {name: _ranges(getattr(self, name)) for name in ("lost", "mendable", *_OF_LOST)},
             more_files=int(self.more_files) if self.lost else 0,
             naming_error=str(self.naming_error) if self.lost and self.naming_error else None,
+            was_sound=bool(self.was_sound),
             faults=[*map(str, self.faults)],
             snapshots=[*map(str, self.snapshots)],
             files={name: _ranges(ranges) for name, ranges in dict(self.files).items()},
@@ -71,7 +83,17 @@ class Findings(records.Record):
 
     @property
     def has_damage(self) -> bool:
-        return bool(self.lost or self.mendable or self.faults or self.snapshots)
+        return bool(self.lost or self.mendable or self.faults or self.snapshots or self.is_unlisted)
+
+    def covers(self, other: "Findings") -> bool:
+        """Whether the other has no damage that this lacks."""
+        return (
+            total_bytes(overlap(other.lost, self.lost)) == total_bytes(other.lost)
+            and {*other.mendable} <= {*self.mendable}
+            and {*other.faults} <= {*self.faults}
+            and {*other.snapshots} <= {*self.snapshots}
+            and other.is_unlisted <= self.is_unlisted
+        )
 
     def with_lost(self, lost: Ranges) -> "Findings":
         """A file keeps its name here only while some of it is lost."""
@@ -112,30 +134,34 @@ class Findings(records.Record):
             # It has not come as far as the blocks.
             return checked
         snapshots = [*report.damaged_snapshots]
-        checked = replace(checked, mendable=report.mendable_ranges, snapshots=snapshots)
+        mendable = report.mendable_ranges
+        checked = replace(checked, mendable=mendable, snapshots=snapshots, is_unlisted=False)
         checked = checked.with_lost(_ranges(report.damaged_ranges))
         return replace(checked, found_at=self.found_at or checked.found_at)
 
 
 def load(directory: VolumeDirectory, volume_id: bytes) -> Findings:
     """Waits for I/O."""
-    with suppress(OSError, ValueError, TypeError, RecursionError, zlib.error):
-        noted = Findings.of(json.loads(zlib.decompress(os.getxattr(directory.path, _NOTE))))
-        if noted.volume == volume_id.hex():
-            return noted
-    try:
-        return records.load(directory, Findings, volume_id) or Findings(volume_id.hex())
-    except VolumeError as error:
-        return Findings(volume_id.hex(), error=str(error))
+    known = _load_listed(directory, volume_id)
+    with suppress(OSError):
+        marked_at = _mark(directory, known).lstat().st_mtime
+        return replace(known, is_unlisted=True, found_at=known.found_at or marked_at)
+    return known
 
 
 def save(directory: VolumeDirectory, findings: Findings, *, as_note: bool = False) -> None:
     """For the holder of the volume's lock. A full disk may still have room for a note."""
     ways = [_save_note, _save_record] if as_note else [_save_record, _save_note]
     try:
-        ways[0](directory, findings)
+        try:
+            ways[0](directory, findings)
+        except OSError:
+            ways[1](directory, findings)
     except OSError:
-        ways[1](directory, findings)
+        with suppress(OSError):
+            _save_verdict(directory, findings)
+        raise
+    _remove(_mark(directory, findings))
 
 
 def overlap(ours: Ranges, theirs: Ranges) -> Ranges:
@@ -157,6 +183,17 @@ def total_bytes(ranges: Ranges) -> int:
     return sum(length for _, length in ranges)
 
 
+def _load_listed(directory: VolumeDirectory, volume_id: bytes) -> Findings:
+    with suppress(OSError, ValueError, TypeError, RecursionError, zlib.error):
+        noted = Findings.of(json.loads(zlib.decompress(os.getxattr(directory.path, _NOTE))))
+        if noted.volume == volume_id.hex():
+            return noted
+    try:
+        return records.load(directory, Findings, volume_id) or Findings(volume_id.hex())
+    except VolumeError as error:
+        return Findings(volume_id.hex(), error=str(error))
+
+
 def _save_note(directory: VolumeDirectory, findings: Findings) -> None:
     os.setxattr(directory.path, _NOTE, zlib.compress(json.dumps(asdict(findings)).encode()))
     sync_directory(directory.path)
@@ -167,6 +204,30 @@ def _save_record(directory: VolumeDirectory, findings: Findings) -> None:
     with suppress(OSError):
         os.removexattr(directory.path, _NOTE)
         sync_directory(directory.path)
+
+
+def _save_verdict(directory: VolumeDirectory, findings: Findings) -> None:
+    """Only whether there is damage, which takes no block."""
+    saved, mark = load(directory, bytes.fromhex(findings.volume)), _mark(directory, findings)
+    if not saved.covers(findings):
+        directory.provide(mark)
+        with opened(mark, os.O_RDONLY | os.O_CREAT | os.O_NOFOLLOW | os.O_NONBLOCK):
+            sync_directory(directory.path)
+    elif saved.has_damage and not findings.has_damage:
+        _remove(mark)
+        _remove(directory.path / Findings.FILE)
+        os.removexattr(directory.path, _NOTE)
+        sync_directory(directory.path)
+
+
+def _mark(directory: VolumeDirectory, findings: Findings) -> Path:
+    return directory.path / f"damaged-{findings.volume}"
+
+
+def _remove(path: Path) -> None:
+    with suppress(FileNotFoundError):
+        path.unlink()
+        sync_directory(path.parent)
 
 
 def _ranges(pairs: Any) -> Ranges:

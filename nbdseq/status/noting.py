@@ -26,7 +26,7 @@ def note_check(path: Path, report: Report) -> None:
         _change(path, lambda known: known.after(report))
     except (VolumeError, OSError) as error:
         if report.has_losses or report.mendable_ranges:
-            log.warning("cannot record the damage, so status will not show it: %r", str(error))
+            log.warning("cannot record the damage, so status may not show it: %r", str(error))
 
 
 def note_recovery(path: Path, lost: Ranges) -> None:

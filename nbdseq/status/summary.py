@@ -22,6 +22,8 @@ Summary = dict[str, Any]
 
 #: Rates are taken over these, and today.
 _RATE_DAYS = 7
+#: The routine notes the end of a check a moment after the findings do.
+_SAME_CHECK_SECONDS = 60
 #: The lists of damage end here. A check prints all of it.
 _MOST_LISTED = 100
 #: A card tells neither. Cheap ones have about so many cycles, and small writes cost them so much.
@@ -63,7 +65,8 @@ def summarise(facts: Facts, known: Findings, history: History, around: Surroundi
     last_seen = history.file_system and history.file_system | {"mounted": False}
     writes, checked_at, was_sound = _writes(history), known.checked_at, known.was_sound
     # A scheduled check that is made in parts reports only what is wrong.
-    if (in_parts_at := around.routine["last_check_timestamp_seconds"] or 0) > (checked_at or 0):
+    in_parts_at = around.routine["last_check_timestamp_seconds"] or 0
+    if in_parts_at > (checked_at or 0) + _SAME_CHECK_SECONDS:
         checked_at, was_sound = in_parts_at, not known.has_damage
     summary = blank(facts["name"], around.path) | {
         "state": facts["state"],
@@ -125,6 +128,7 @@ def describe_damage(known: Findings) -> dict[str, Any] | None:
         "faults": known.faults[:_MOST_LISTED],
         "needs_recovery": known.needs_recovery,
         "snapshots": known.snapshots,
+        "is_unlisted": known.is_unlisted,
     }
 
 

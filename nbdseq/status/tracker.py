@@ -5,6 +5,7 @@ time, so that a glitch leaves no mark. That it has been overwritten or trimmed s
 """
 
 import logging
+import math
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -35,6 +36,8 @@ _MOST_BLOCKS = 1 << 16
 #: The wait before lost blocks are read again doubles. A bad sector may take seconds.
 _FIRST_RETRY_SECONDS, _LAST_RETRY_SECONDS = 10.0, 86400.0
 _RESAVE_SECONDS = 60.0
+#: Damage that has only shrunk waits so long, or each overwritten block would cost a record.
+_SHRUNK_SECONDS = 3600.0
 _SUMMARY_FAULT = re.compile(r"the summary at byte (\d+) ")
 
 
@@ -53,6 +56,11 @@ class Tracker:
         self._turn = Turn(self._runtime)
         #: After a failure to save, when the next try is due.
         self._save_at = 0.0
+        #: When they were last saved, and whether damage has been added since.
+        self._saved_at, self._has_grown = -math.inf, False
+        #: The segments whose use keeps damage on the device listed, and for which findings.
+        self._segments_of: Findings | None = None
+        self._segments = NO_NUMBERS
         if self._log:
             self._log.log.on_commit.append(self._drop_segments)
         mended = Report()
@@ -89,8 +97,7 @@ class Tracker:
     def has_work(self) -> bool:
         is_due = bool(self._known.lost) and self._runtime.now() >= self._retry_at
         has_suspects = bool(self._engine and self._engine.suspects)
-        is_unsaved = self.findings() != self._saved and self._runtime.now() >= self._save_at
-        return is_due or has_suspects or is_unsaved
+        return self._is_save_due() or is_due or has_suspects
 
     async def review(self) -> None:
         """For the engine's runtime. Reads what is in doubt, and saves what has changed."""
@@ -98,11 +105,12 @@ class Tracker:
             if self._engine:
                 with suppress(OSError):
                     await self._verify(self._engine)
-            await self._save()
+            if self._is_save_due():
+                await self._save()
 
     async def settle(self) -> None:
         """The same for a volume that is about to close, and so reads only what is news."""
-        self._retry_at = float("inf")
+        self._retry_at, self._save_at, self._saved_at = math.inf, -math.inf, -math.inf
         await self.review()
 
     async def note_check(self, report: Report) -> None:
@@ -118,6 +126,7 @@ class Tracker:
                     checked = checked.with_lost(byte_ranges(found, self._engine.size_bytes))
                 self._follow(found)
             self._known, self._retry_seconds = checked, _FIRST_RETRY_SECONDS
+            self._has_grown = True
             self._put_off()
             await self._save()
 
@@ -126,16 +135,31 @@ class Tracker:
             self._known = self.findings().named(searched, naming)
             await self._save()
 
+    def _is_save_due(self) -> bool:
+        known, now = self.findings(), self._runtime.now()
+        if known == self._saved or now < self._save_at:
+            return False
+        can_wait = known.has_damage and now < self._saved_at + _SHRUNK_SECONDS
+        return not can_wait or self._has_grown
+
     def _drop_segments(self, freed: list[int]) -> None:
         """Damage on the device ends with the last live block of its segment."""
         known = self._known
         if not (self._log and (known.mendable or known.faults)):
             return
         table = self._log.log.table
+        # Each commit comes here, so it must cost little however much damage there is.
+        if self._segments_of is known:
+            is_freed = freed and np.isin(freed, self._segments).any()
+            if not is_freed and table.live[self._segments].all():
+                return
+        seen = set()
 
         def is_in_use(offset: int) -> bool:
             segment = offset // BLOCK_BYTES >> table.shift
-            return segment not in freed and any(table.live[segment : segment + 1])
+            if is_used := segment not in freed and any(table.live[segment : segment + 1]):
+                seen.add(segment)
+            return is_used
 
         mendable = [
             each for each in known.mendable if any(map(is_in_use, (each[0], sum(each) - 1)))
@@ -144,6 +168,7 @@ class Tracker:
         faults = [fault for fault, at in places if not at or is_in_use(int(at[1]))]
         if (mendable, faults) != (known.mendable, known.faults):
             self._known = replace(known, mendable=mendable, faults=faults)
+        self._segments_of, self._segments = self._known, np.array([*seen], np.int64)
 
     async def _verify(self, engine: TranslatingEngine) -> None:
         is_due = self._runtime.now() >= self._retry_at
@@ -160,6 +185,7 @@ class Tracker:
         others = _blocks_of(self.findings().lost)
         lost = np.union1d(failed, np.setdiff1d(NO_NUMBERS if others is None else others, doubtful))
         if len(np.setdiff1d(failed, known)):
+            self._has_grown = True
             self._retry_seconds = _FIRST_RETRY_SECONDS
             self._put_off()
         self._known = self._known.with_lost(byte_ranges(lost, engine.size_bytes))
@@ -196,7 +222,7 @@ class Tracker:
                 await engine.flush()
         try:
             await self._runtime.run(Lane.GROW, save)
-            self._saved = known
+            self._saved, self._saved_at, self._has_grown = known, self._runtime.now(), False
         except (OSError, VolumeError) as error:
             if known.has_damage and not self._save_at:
                 log.warning("cannot record the damage yet, so status may forget it: %s", error)

@@ -108,6 +108,9 @@ def _damage(summary: dict[str, Any], path: str) -> Iterator[Reason]:
     if size_bytes := damage["mendable_bytes"]:
         sentence = f"{format_size(size_bytes)} on the card has gone bad. Parity can still mend it."
         yield Reason("mendable", DAMAGED, sentence, repair)
+    if damage.get("is_unlisted"):
+        sentence = "Damage was found when the card had no room to record where."
+        yield Reason("damage_unlisted", DAMAGED, sentence, repair)
     if names := damage["snapshots"]:
         which = f"snapshot{'s' * (len(names) > 1)} {_listed(names[:_NAMED_FILES], len(names))}"
         sentence = f"Data is lost in the {which}. Delete what repair cannot mend."
@@ -118,8 +121,9 @@ def _room(summary: dict[str, Any], path: str) -> Iterator[Reason]:
     if not (card := summary["card"]):
         return
     mount, snapshots = summary["file_system"], summary["snapshots"]
-    held = f" Snapshots hold {format_size(snapshots['held_bytes'])}." * bool(snapshots["count"])
-    helps = f"nbdseq snapshot list {path}" if snapshots["count"] else f"df -h {path}"
+    held_bytes = snapshots["held_bytes"]
+    held = f" Snapshots hold {format_size(held_bytes)}." * bool(held_bytes)
+    helps = f"nbdseq snapshot list {path}" if held else f"df -h {path}"
     free_bytes = card["free_bytes"]
     if summary["full"]:
         yield Reason(

@@ -27,7 +27,7 @@ _STATES = {
 def state(summary: Summary) -> str:
     if (mount := summary["file_system"]) and mount["mounted"]:
         return f"It is mounted on {mount['mount_point']}."
-    return _STATES.get(summary["state"], "")
+    return "" if summary["error"] else _STATES.get(summary["state"], "")
 
 
 def panels(summary: Summary) -> list[Panel]:
@@ -78,7 +78,7 @@ def _room(summary: Summary) -> Rows:
 
 
 def _writes(summary: Summary) -> Panel:
-    title, rows = "Writes", [("So far", "not counted, since it has not been served")]
+    title, rows = "Writes", [("So far", "none have been counted")]
     if writes := summary["writes"]:
         is_rate = writes["served_seconds"] >= _LEAST_RATE_SECONDS
         span = duration(writes["served_seconds"])
