@@ -28,9 +28,10 @@ def progress(volume):
     return json.loads((volume / "routine-status.json").read_text())
 
 
-def another_snapshot(volume):
-    """Of a volume that has just been written."""
+def another_snapshot(volume, client):
+    """None is taken of an unchanged volume, so the write must follow the list."""
     before = names(volume)
+    client.write(0, b"x")
     return wait_until(lambda: {*names(volume)} - {*before}, "a snapshot").pop()
 
 
@@ -99,8 +100,7 @@ def test_they_go_before_a_sparse_file_fills_its_disk(tmp_path, kind, is_filled):
         for seed in range(3):
             burst(client, seed, 32 * MIB)
             client.flush()
-            client.write(0, b"x")
-            newest = another_snapshot(volume)
+            newest = another_snapshot(volume, client)
         succeeds("set", volume, "--snapshots", "off")
         if is_filled:
             stack.enter_context(filled_up(disk))
