@@ -24,11 +24,13 @@ def _contents(job: Job, name: str | None) -> Iterator[Engine]:
         yield job.volume.engine
 
 
-async def _measure(job: Job, name: str | None) -> tuple[int, int]:
-    """The size of the whole, and of a sector."""
+async def _measure(job: Job, name: str | None, of_sector: bool = False) -> int:
+    """The size of the whole, or of a sector, which takes reads."""
     with _contents(job, name) as contents:
+        if not of_sector:
+            return contents.size_bytes
         choice = sectors.choose(contents, sectors.remembered(job.volume))
-        return contents.size_bytes, await job.unless_interrupted(choice)
+        return await job.unless_interrupted(choice)
 
 
 async def _read(job: Job, name: str | None, offset: int, length: int) -> str:

@@ -5,7 +5,7 @@ finds that it still leads to the same inode, and that this still has damaged byt
 """
 
 import struct
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from itertools import islice
 
@@ -24,9 +24,10 @@ MOST_FILES = 1000
 _READERS: dict[str, type[FileSystem]] = {"ext4": Ext4, "xfs": Xfs, "btrfs": Btrfs}
 
 
-def survey(disk: Disk, sector_bytes: int) -> Naming:
+def survey(disk: Disk, measure_sector: Callable[[], int]) -> Naming:
+    """Only a DOS table needs the size of a sector, for which damaged blocks may be read."""
     whole, outside = Naming(), Spans(disk.damage)
-    for partition, start, length in _partitions(disk, sector_bytes):
+    for partition, start, length in _partitions(disk, measure_sector):
         if not outside.remove(start, length):
             continue
         part = _survey_part(disk.part(start, length), MOST_FILES - len(whole.files))
@@ -61,7 +62,7 @@ def _head(disk: Disk) -> tuple[bytes, bool]:
     return bytes(head), is_whole
 
 
-def _partitions(disk: Disk, sector_bytes: int) -> Iterator[tuple[int, int, int]]:
+def _partitions(disk: Disk, measure_sector: Callable[[], int]) -> Iterator[tuple[int, int, int]]:
     """The number, offset and length of each. Without a table, 0 is the whole."""
     head, _ = _head(disk)
     if unit := signatures.gpt_sector_bytes(head):
@@ -74,6 +75,7 @@ def _partitions(disk: Disk, sector_bytes: int) -> Iterator[tuple[int, int, int]]
                 if any(entry[:16]):
                     yield index + 1, start * unit, (last + 1 - start) * unit
     elif partitions := signatures.dos_partitions(head):
+        sector_bytes = measure_sector()
         for start, length, partition in partitions:
             yield partition, start * sector_bytes, length * sector_bytes
     else:

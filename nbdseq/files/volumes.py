@@ -55,8 +55,8 @@ def name_files(
                 rest = length - len(data)
                 return data + read(offset + len(data), rest) if rest else data
 
-            size_bytes, sector_bytes = perform(MEASURE, {"name": snapshot})
-            return survey(Disk(read, size_bytes, damage, deadline), sector_bytes)
+            disk = Disk(read, perform(MEASURE, {"name": snapshot}), damage, deadline)
+            return survey(disk, lambda: perform(MEASURE, {"name": snapshot, "of_sector": True}))
     except VolumeError as error:
         reason = str(error)
     except OSError as error:
@@ -85,6 +85,17 @@ def _reached(path: Path, key_file: KeyFile | None, answer_seconds: float) -> Ite
         return
     runtime, s3 = InlineRuntime(), S3Settings(key_file=key_file)
     options = OpenOptions(read_only=True, idle_cleaning=False)
-    with closing(OpenVolume(path, runtime, options, s3, checking=True)) as volume:
+    with _quietly(), closing(OpenVolume(path, runtime, options, s3, checking=True)) as volume:
         job = Job(volume, None, lambda *_: None)
         yield lambda operation, arguments: runtime.wait(operation.start(job, arguments))
+
+
+@contextmanager
+def _quietly() -> Iterator[None]:
+    """The engine would repeat what the check has logged, once for each damaged snapshot."""
+    level = (engine_log := logging.getLogger("ftl")).level
+    engine_log.setLevel(logging.ERROR)
+    try:
+        yield
+    finally:
+        engine_log.setLevel(level)

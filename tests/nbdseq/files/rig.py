@@ -69,7 +69,9 @@ def named(image, ranges, *, deadline=math.inf, sector_bytes=512, note=lambda off
                 note(at)
             return os.pread(file.fileno(), length, offset)
 
-        return survey(Disk(read, image.stat().st_size, Spans(ranges), deadline), sector_bytes)
+        return survey(
+            Disk(read, image.stat().st_size, Spans(ranges), deadline), lambda: sector_bytes
+        )
 
 
 def paths(naming):

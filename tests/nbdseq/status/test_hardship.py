@@ -110,6 +110,18 @@ def test_a_rollback_to_a_damaged_snapshot_is_red_without_it(tmp_path):
     assert kinds(volume) == ["data_lost"]
 
 
+def test_the_search_for_names_adds_nothing_to_any_log(tmp_path):
+    succeeds("snapshot", "create", volume := filled(tmp_path / "volume"), "kept")
+    spoil(volume, 0)
+    with Server(volume) as server:
+        found_by_check(volume)
+        assert "fails its checksum" not in server.log()
+        with server.connect() as client:
+            client.write(MIB, b"new")
+            client.flush()
+    assert nbdseq("check", volume, status=1).stderr.count("unclean stop") == 1
+
+
 @pytest.fixture
 def opened(tmp_path):
     """With 20 lost blocks, and a clock that stands still."""
