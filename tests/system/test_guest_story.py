@@ -32,15 +32,18 @@ exceeds() {{ (($(points) > $1)); }}
 backed_up() {{ within 900 exceeds $(($(points) + 1)); }}
 traits() {{ stat -c '%n %U %G %a' $folder $folder/{{db,photo}}; sha256sum $folder/photo; }}
 """
-#: Behind the server's back, zeroes so many bytes of the card where it holds a part of the photo.
+#: Behind the server's back, zeroes so many bytes of the card at each of these blocks of the photo.
+#: At every copy, since healing moves a segment's blocks and leaves the old ones behind.
 _SPOIL = f"""
-import mmap, os, sys
-offset, length = map(int, sys.argv[1:])
+import os, sys
+length, *offsets = map(int, sys.argv[1:])
 with open("{FOLDER}/photo", "rb") as photo, open("{VOLUME}/data", "r+b") as data:
-    with mmap.mmap(data.fileno(), 0) as card:
-        place = card.find(os.pread(photo.fileno(), 64, offset))
-    assert place > 0
-    os.pwrite(data.fileno(), bytes(length), place - place % 512)
+    starts = [os.pread(photo.fileno(), 64, offset) for offset in offsets]
+    card = [(place, os.pread(data.fileno(), 64, place)) for place in range(0, 96 << 20, 4096)]
+    places = [(place, start) for place, start in card if start in starts]
+    assert set(dict(places).values()) == set(starts)
+    for place, _ in places:
+        os.pwrite(data.fileno(), bytes(length), place)
     os.fsync(data.fileno())
 """
 
@@ -92,8 +95,8 @@ class Owner:
 def test_from_installing_to_removing_it(small_debian):
     owner = Owner(small_debian)
     for step in (
-        *(install, adopt, reboot, cut_the_power, spoil_a_few_sectors, spoil_a_megabyte),
-        *(repair_after_a_reboot, upgrade, lose_the_disk, release),
+        *(install, adopt, reboot, cut_the_power, spoil_a_few_sectors, spoil_the_photo),
+        *(repair_after_a_reboot, upgrade, lose_the_disk, spoil_a_megabyte, release),
     ):
         print(step.__name__, flush=True)
         step(owner)
@@ -142,15 +145,15 @@ def cut_the_power(owner):
 
 def spoil_a_few_sectors(owner):
     """Parity mends them as they are read."""
-    owner.types(f"python3 /mnt/nas/spoil.py {2 << 20} 2048; echo 3 > /proc/sys/vm/drop_caches")
+    owner.types(f"python3 /mnt/nas/spoil.py 2048 {2 << 20}; echo 3 > /proc/sys/vm/drop_caches")
     owner.has_every_commit()
     owner.types("nbdseq repair $volume")
     assert owner.sees("healthy")["healed"]["parity_bytes"] > 0
 
 
-def spoil_a_megabyte(owner):
-    """That takes the backup."""
-    owner.types(f"python3 /mnt/nas/spoil.py {8 << 20} {1 << 20}")
+def spoil_the_photo(owner):
+    """That takes the backup. Its inode is spared, without which nothing could name it."""
+    owner.types(f"python3 /mnt/nas/spoil.py 4096 $(seq {8 << 20} 4096 {(9 << 20) - 1})")
     assert "damaged file: photo\n" in owner.types("nbdseq check $volume", status=1)
     owner.sees("damaged")
 
@@ -200,6 +203,16 @@ def lose_the_disk(owner):
     owner.machine.reboot()
     owner.has_every_commit()
     owner.types("nbdseq backup now $volume; nbdseq backup verify $backup")
+    owner.sees("healthy")
+
+
+def spoil_a_megabyte(owner):
+    """Whatever lies there."""
+    owner.types(f"python3 /mnt/nas/spoil.py {1 << 20} {8 << 20}")
+    owner.types("nbdseq check $volume", status=1)
+    owner.types(owner.sees("damaged")["reasons"][0]["command"])
+    owner.types("echo 3 > /proc/sys/vm/drop_caches")
+    owner.has_every_commit()
     owner.sees("healthy")
 
 
