@@ -159,6 +159,7 @@ def test_the_guides_steps_suit_debians_postgresql(machine, pi):
     said = pi(f"""{sql}
         echo postgres:x:901:901::/var/lib/postgresql:/bin/sh >> /etc/passwd
         echo postgres:x:901: >> /etc/group
+        echo 127.0.0.1 localhost > /etc/hosts; ln -s /run /var/run
         install -d -o postgres /var/lib/postgresql /var/log/postgresql
         pg_createcluster $(ls /usr/lib/postgresql | tail -n 1) main -- --no-sync
         systemctl enable --now postgresql; {ready}
