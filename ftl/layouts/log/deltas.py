@@ -28,6 +28,9 @@ _OUTRUNNING_FLUSHES = 32
 _BULK_BLOCKS = 4096
 #: A gain is remembered up to this, since the blocks that later ones refer to save nothing.
 _MOST_GAIN_BYTES = 256 * KIB
+#: While it is fruitless, it gets only short turns, which have few bases. So a smaller gain on each
+#: block earns it a new start, and little is held against it.
+_PROMISING_BYTES, _MOST_LOSS_BYTES = 64, 32 * KIB
 
 
 @dataclass(slots=True)
@@ -78,7 +81,7 @@ class DeltaSearch:
         #: What was saved up after the last small flush, and how many in a row have lessened that.
         self._saved_before, self._draining_count = 0.0, 0
         #: What the latest searches have saved beyond being fruitful.
-        self._gain_bytes = 0
+        self._gain_bytes = _MOST_GAIN_BYTES
         #: Blocks that clients have written since the last flush.
         self.unflushed_count = 0
 
@@ -101,9 +104,7 @@ class DeltaSearch:
 
     def pay_for(self, searched: Searched, *, waited: bool = False) -> list[Sketch | None]:
         sketches = searched.sketches
-        gain_bytes = sum([_gain_bytes(each) for each in sketches if each and each.form])
-        self._gain_bytes += gain_bytes - _FRUITFUL_BYTES * len(sketches)
-        self._gain_bytes = max(-_MOST_GAIN_BYTES, min(self._gain_bytes, _MOST_GAIN_BYTES))
+        self._note_gain(sketches)
         is_fruitful = self._gain_bytes >= 0 and self.unflushed_count <= _BULK_BLOCKS
         pays = is_fruitful and not (waited and self._is_outrun)
         self._charge = (_WAITED_CHARGE if waited else 1) if pays else _FRUITLESS_CHARGE
@@ -116,6 +117,15 @@ class DeltaSearch:
                 self._saved_seconds = min(0.0, self._saved_seconds)
             self._saved_before = self._saved_seconds
         return sketches
+
+    def _note_gain(self, sketches: list[Sketch | None]) -> None:
+        gain_bytes = self._gain_bytes
+        gain_bytes += sum([_gain_bytes(each) for each in sketches if each and each.form])
+        if self._gain_bytes >= 0:
+            gain_bytes -= _FRUITFUL_BYTES * len(sketches)
+        elif (gain_bytes := gain_bytes - _PROMISING_BYTES * len(sketches)) >= 0:
+            gain_bytes = _MOST_GAIN_BYTES
+        self._gain_bytes = max(-_MOST_LOSS_BYTES, min(gain_bytes, _MOST_GAIN_BYTES))
 
     def remember(
         self,

@@ -3,6 +3,7 @@
 import tracemalloc
 from itertools import count
 from random import Random
+from types import SimpleNamespace
 
 import lz4.block
 import pytest
@@ -13,7 +14,7 @@ from ftl.format.deltas import MOST_FRAMES, Decoder, encode
 from ftl.format.frames import delta_form
 from ftl.format.superblock import DELTAS_FEATURE, Superblocks
 from ftl.layouts.log.bases import Bases
-from ftl.layouts.log.deltas import DeltaSearch
+from ftl.layouts.log.deltas import DeltaSearch, Searched
 from ftl.map.leaf import ADDRESS
 from tests.ftl.compression.rig import SMALL, WIDE, NearCopies, Volume, mixed, noise
 from tests.ftl.harness import BLOCK, Clock
@@ -146,6 +147,20 @@ def test_a_busy_client_leaves_the_search_a_share_of_the_time_and_less_if_it_find
 def test_what_the_search_has_saved_up_does_not_slow_down_a_burst_of_commits():
     assert share_of_time_searched(True, seconds=1) > 0.5
     assert share_of_time_searched(True, waited=True, seconds=1) < 0.06
+
+
+def test_the_search_comes_back_after_a_copy_though_short_turns_find_little():
+    clock, turn_blocks, searched_blocks = Clock(), 0, 0
+    search = DeltaSearch(InlineRuntime(clock), 1 << 40, VOLUME_ID, True)
+    for tick in range(20_000):
+        clock.seconds += 0.001
+        turn_blocks = turn_blocks + 64 if search.has_time() else 0
+        if turn_blocks:
+            size = BLOCK - (0 if tick < 10_000 else 150 if turn_blocks < 1000 else 500)
+            sketch = SimpleNamespace(form=delta_form(0, size), frame=bytes(size))
+            search.pay_for(Searched([sketch if size < BLOCK else None] * 64, 0.001))
+            searched_blocks += 64 * (tick >= 12_000)
+    assert 0.2 < searched_blocks / (64 * 8000) < 0.3
 
 
 def test_the_search_remembers_at_most_16_mib():
