@@ -81,7 +81,7 @@ class DeltaSearch:
         #: What was saved up after the last small flush, and how many in a row have lessened that.
         self._saved_before, self._draining_count = 0.0, 0
         #: What the latest searches have saved beyond being fruitful.
-        self._gain_bytes = _MOST_GAIN_BYTES
+        self._gain_bytes = 0
         #: Blocks that clients have written since the last flush.
         self.unflushed_count = 0
 
