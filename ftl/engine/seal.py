@@ -41,6 +41,8 @@ class Sealer:
         self.batch_blocks = min(BATCH_BLOCKS, self._staging.slot_count // 4)
         self._long_batch_blocks = min(_LONG_BATCH_BLOCKS, self._staging.slot_count * 3 // 8)
         self._flushes_waiting = self._writers_waiting = 0
+        #: The room that small writes have got since the backlog became too long for others.
+        self._passed_blocks = 0
         self._pace = self._queue.pace
         self._seal_everything = partial(self._layout.seal, everything=True)
 
@@ -85,16 +87,20 @@ class Sealer:
         ahead_bytes = pace.most_bytes - waiting * BLOCK_BYTES
         is_busy = ahead_bytes <= 0 and not queue.backlog_bytes and layout.hurry()
         ahead = max(LONG_BLOCKS, (ahead_bytes - queue.backlog_bytes) // BLOCK_BYTES)
-        ahead = 0 if is_busy or queue.is_behind(ahead_bytes) else ahead
+        is_behind = queue.is_behind(ahead_bytes)
+        ahead = 0 if is_busy or is_behind else ahead
+        self._passed_blocks *= is_behind
         if not has_commits:
             return min(layout.room_blocks(), slots, ahead)
         kept = 0 if queue.is_empty else PASSING_BLOCKS
         room = min(layout.room_beside_commits(passing=False), slots - kept, ahead)
-        if room > 0 or is_long or queue.is_behind(ahead_bytes + 4 * PASSING_BLOCKS * BLOCK_BYTES):
+        if room > 0 or is_long or self._passed_blocks >= 4 * PASSING_BLOCKS:
             return room
         if (room := layout.room_beside_commits(passing=True)) <= 0 and aside and slots:
             room = layout.take_from_aside()
-        return min(room, slots, LONG_BLOCKS - 1)
+        room = min(room, slots, LONG_BLOCKS - 1)
+        self._passed_blocks += max(0, room) * is_behind
+        return room
 
     async def writable(self) -> None:
         """Wait until a client could write, and leave the room to the caller."""

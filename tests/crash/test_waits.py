@@ -134,6 +134,40 @@ def test_commits_go_on_while_the_cleaner_has_borrowed_all_the_free_space(is_defr
     assert volume.audit() == Findings()
 
 
+def test_the_space_set_aside_stays_while_the_cleaner_has_victims():
+    volume = Aged(100e6)
+    space, given_up = volume.engine.log.space, []
+
+    async def watch():
+        while True:
+            given_up.append(space._is_tight)
+            await volume.sleep(0.005)
+
+    volume.runtime.spawn(watch())
+    volume.run(volume.copy(96 * MIB), volume.commits(3, 0.1))
+    assert len(given_up) > 100 and not any(given_up)
+
+
+def test_a_few_small_writes_pass_however_long_the_backlog_is():
+    volume = on_host(CreateOptions(64 * MIB, 0.25, MIB))
+    engine = volume.engine
+    volume.write(0, NOISE[:BLOCK])
+    volume.flush()
+    volume.runtime.held.add(Lane.WRITE)
+    copy = [engine.write(offset * MIB, NOISE) for offset in range(7)]
+    volume.runtime.poll()
+    assert all(each.done for each in copy)
+    engine.log.pace.most_bytes = MIB
+    engine.log._staging.revoke_credits()
+    small = [engine.write(32 * MIB + 2 * number * BLOCK, NOISE[:BLOCK]) for number in range(3000)]
+    volume.runtime.poll()
+    assert 128 <= sum(each.done for each in small) <= 1024
+    volume.runtime.held.clear()
+    for each in small:
+        volume.runtime.wait(each)
+    assert volume.audit() == Findings()
+
+
 def test_the_cleaner_begins_no_read_while_a_flush_waits():
     volume = full()
     volume.runtime.poll()

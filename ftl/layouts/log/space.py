@@ -262,8 +262,8 @@ class Space:
             self._stored_bytes = self._table.stored_bytes()
         self.is_urgent &= self.is_short()
 
-    def note_rest(self) -> None:
-        """The cleaner has stopped. If that is for want of victims, all room is for anybody."""
+    def note_no_victim(self) -> None:
+        """The cleaner has stopped for want of one. If space is short, all room is for anybody."""
         if self.is_short():
             self._aside, self._is_tight = 0, True
 

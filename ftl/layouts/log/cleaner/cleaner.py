@@ -164,7 +164,6 @@ class Cleaner:
                     self._health.progress.notify()
         finally:
             self._in_step = False
-            self._space.note_rest()
             self._enter(Phase.ASLEEP if self.phase is Phase.RUNNING else Phase.OFF)
             self._health.progress.notify()
         self._space.commit_if_due()
@@ -200,6 +199,8 @@ class Cleaner:
             space.is_urgent = True
             return True
         self._exhausted_at = self._circumstances() if wanted else None
+        if wanted:
+            space.note_no_victim()
         self._quarantine.condemned.clear()
         return False
 
