@@ -10,6 +10,6 @@ def test_odd_names_and_optional_fields(tmp_path):
     )
     first, second = mountinfo.read(table)
     options = ["rw", "noatime"], "ext4", "/dev/sda2", ["rw", "lazytime"]
-    assert first == (os.makedev(8, 2), "/", "/", *options, True)
-    assert second[1:-1] == ("/sub", os.fsdecode(b"/a b\n\r\xff"), ["ro"], "tmpfs", "", ["rw"])
-    assert not second.follows
+    assert first == (os.makedev(8, 2), "/", "/", *options, True, 30)
+    assert second[1:-2] == ("/sub", os.fsdecode(b"/a b\n\r\xff"), ["ro"], "tmpfs", "", ["rw"])
+    assert not second.follows and second.number == 31
