@@ -16,7 +16,7 @@ from ftl.cache.fetcher import Fetcher
 from ftl.cache.index import UNSTAMPED
 from ftl.cache.streams import SequentialRuns
 from ftl.core.arrays import Entries, Numbers, runs
-from ftl.core.buffers import block_views, cut
+from ftl.core.buffers import aligned_bytes, block_views, cut
 from ftl.core.units import BLOCK_BYTES, BLOCK_SHIFT, divide_up
 from ftl.engine.read import INLINE_BYTES
 from ftl.engine.translating import TranslatingEngine
@@ -178,7 +178,7 @@ class CacheReader:
         first, end = offset >> BLOCK_SHIFT, divide_up(offset + length, BLOCK_BYTES)
         if self._arriving and not self._arriving.keys().isdisjoint(range(first, end)):
             self._contents.write_buffer.drain()
-        buffer = bytearray((end - first) * BLOCK_BYTES)
+        buffer = aligned_bytes((end - first) * BLOCK_BYTES)
         entries = self._map.get(np.arange(first, end))
         stored = entries[:, ADDRESS] > ZERO
         stored[self._staging.copy_into(buffer, first)] = False
@@ -210,7 +210,7 @@ class CacheReader:
     def _try_range(self, offset: int, length: int, long: bool) -> bytearray | None:
         first, end = offset >> BLOCK_SHIFT, divide_up(offset + length, BLOCK_BYTES)
         if place := self._run_of(first, end):
-            buffer = bytearray((end - first) * BLOCK_BYTES)
+            buffer = aligned_bytes((end - first) * BLOCK_BYTES)
             expected = self._map.get(np.arange(first, end))[:, CHECKSUM].tolist()
             if not self._try_device(place << BLOCK_SHIFT, (buffer,)):
                 return None

@@ -17,6 +17,8 @@ from ftl.core.units import BLOCK_BYTES
 _POOLED_PER_LOOSE = 8
 #: Copying so many blocks costs about as much as working on one more run of them where it lies.
 _BLOCKS_PER_RUN = 32
+#: A cache line, and the least buffer that is worth aligning to one.
+_LINE_BYTES, _LARGE_BYTES = 64, 16 * BLOCK_BYTES
 
 #: One block in each row.
 Rows = NDArray[np.uint64]
@@ -32,12 +34,24 @@ def block_views(
     return [whole[(at := place * BLOCK_BYTES) : at + BLOCK_BYTES] for place in places]
 
 
+def aligned_bytes(length: int) -> bytearray:
+    """Zeroes, to copy blocks into. A large allocation begins 16 bytes into a page, and some
+    processors copy whole pages to such a place six times slower."""
+    if length < _LARGE_BYTES:
+        return bytearray(length)
+    buffer = bytearray(length + _LINE_BYTES)
+    # Neither of these moves the rest.
+    del buffer[: -_address(buffer) % _LINE_BYTES]
+    del buffer[length:]
+    return buffer
+
+
 def cut(buffer: bytearray, offset: int, length: int) -> bytearray:
     """The bytes of a range, from a buffer of the blocks that it touches."""
     return buffer if length == len(buffer) else buffer[offset % BLOCK_BYTES :][:length]
 
 
-def _address(buffer: bytes | memoryview) -> int:
+def _address(buffer: bytes | bytearray | memoryview) -> int:
     return int(np.frombuffer(buffer, np.uint8).ctypes.data)
 
 

@@ -12,6 +12,7 @@ from contextlib import contextmanager, suppress
 from typing import TypeVar
 
 from ftl.core.arrays import Numbers
+from ftl.core.buffers import aligned_bytes
 from ftl.core.errors import VolumeError
 from ftl.core.units import BLOCK_BYTES
 
@@ -141,7 +142,7 @@ def closed_on_failure(device: D) -> Iterator[D]:
 
 
 def read_bytes(device: Source, offset: int, length: int) -> bytearray:
-    device.read(offset, [buffer := bytearray(length)])
+    device.read(offset, [buffer := aligned_bytes(length)])
     return buffer
 
 

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from ftl.core.arrays import Entries, Numbers, runs
-from ftl.core.buffers import block_views
+from ftl.core.buffers import aligned_bytes, block_views
 from ftl.core.runtime import Future, Lane, Runtime
 from ftl.core.units import BLOCK_BYTES, BLOCK_SHIFT, divide_up
 from ftl.devices.base import Buffer, Source, read_through_gaps
@@ -122,7 +122,7 @@ class _Bases:
             if self._again:
                 self._source.evict(offset, length)
             try:
-                self._source.read(offset, [buffer := bytearray(length)])
+                self._source.read(offset, [buffer := aligned_bytes(length)])
             except OSError as error:
                 self._errors[offset, length] = error
             else:
@@ -151,7 +151,7 @@ class _Attempt:
         if given is None:
             raw = (self._words == 0).nonzero()[0].tolist()
             views = (
-                block_views(bytearray(len(raw) * BLOCK_BYTES))
+                block_views(aligned_bytes(len(raw) * BLOCK_BYTES))
                 if blocks is None
                 else map(blocks.__getitem__, raw)
             )
@@ -212,7 +212,7 @@ class _Attempt:
         while len(rows):
             count = int(addresses.searchsorted(addresses.item(0) + _READ_AT_ONCE))
             offset, length = _span(self._entries[rows[:count]])
-            source.read(offset, [buffer := bytearray(length)])
+            source.read(offset, [buffer := aligned_bytes(length)])
             self.read_bytes += length
             view, starts = memoryview(buffer), (addresses[:count] << BLOCK_SHIFT) - offset
             for row, start in zip(rows[:count].tolist(), starts.tolist(), strict=True):

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ftl.core.arrays import Entries, runs
-from ftl.core.buffers import block_views, cut
+from ftl.core.buffers import aligned_bytes, block_views, cut
 from ftl.core.runtime import Future, Lane, Runtime
 from ftl.core.units import BLOCK_BYTES, BLOCK_SHIFT, MIB, divide_up
 from ftl.devices.base import Source
@@ -88,7 +88,7 @@ class Reader:
             if aligned and (block := await self._read_block(offset >> BLOCK_SHIFT)):
                 return block
             first, end = offset >> BLOCK_SHIFT, divide_up(offset + length, BLOCK_BYTES)
-            buffer, staged = bytearray((end - first) * BLOCK_BYTES), []
+            buffer, staged = aligned_bytes((end - first) * BLOCK_BYTES), []
             if entries is None:
                 entries = self._map.get(np.arange(first, end))
                 staged = self._staging.copy_into(buffer, first)

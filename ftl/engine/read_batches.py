@@ -6,6 +6,7 @@ A worker fills a buffer of its own, so a caller that gives up on a read has noth
 from collections.abc import Callable
 from functools import partial
 
+from ftl.core.buffers import aligned_bytes
 from ftl.core.runtime import Future, Lane, Runtime
 from ftl.devices.base import Source
 
@@ -53,7 +54,7 @@ def _read_each(device: Source, reads: list[Pieces]) -> list[Result]:
     results: list[Result] = []
     for pieces in reads:
         try:
-            buffer = bytearray(sum(length for _, length in pieces))
+            buffer = aligned_bytes(sum(length for _, length in pieces))
             rest = memoryview(buffer)
             for offset, length in pieces:
                 device.read(offset, [rest[:length]])

@@ -10,7 +10,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from ftl.core.arrays import Entries, Numbers, distinct
-from ftl.core.buffers import block_views
+from ftl.core.buffers import aligned_bytes, block_views
 from ftl.core.units import BLOCK_BYTES, BLOCK_SHIFT
 from ftl.devices.base import Buffer, Source
 from ftl.format.checksums import Checksums
@@ -28,7 +28,7 @@ class Blocks:
     """A buffer with a view of each block. Making those costs as much as filling them."""
 
     def __init__(self, count: int) -> None:
-        self.buffer = bytearray(count << BLOCK_SHIFT)
+        self.buffer = aligned_bytes(count << BLOCK_SHIFT)
         self.views = block_views(self.buffer)
 
 

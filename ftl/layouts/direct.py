@@ -10,6 +10,7 @@ from functools import partial
 from typing import Any
 
 from ftl.core.arrays import Numbers
+from ftl.core.buffers import aligned_bytes
 from ftl.core.runtime import Future, Lane, Runtime
 from ftl.core.units import BLOCK_BYTES, MIB, round_up
 from ftl.devices.base import Buffer, Device
@@ -38,7 +39,7 @@ class DirectEngine(Engine):
     def try_read(self, offset: int, length: int) -> bytearray | None:
         if (offset | length) % BLOCK_BYTES or length > 2 * MIB:
             return None
-        buffer = bytearray(length)
+        buffer = aligned_bytes(length)
         return buffer if self._device.try_read(self._start + offset, [buffer]) else None
 
     def read(self, offset: int, length: int) -> Future[bytearray]:
@@ -121,7 +122,7 @@ class DirectEngine(Engine):
 
     def _read(self, offset: int, length: int) -> bytearray:
         skip = offset % BLOCK_BYTES
-        buffer = bytearray(round_up(skip + length, BLOCK_BYTES))
+        buffer = aligned_bytes(round_up(skip + length, BLOCK_BYTES))
         self._device.read(self._start + offset - skip, [buffer])
         return buffer if len(buffer) == length else buffer[skip : skip + length]
 

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ftl.core.arrays import NO_NUMBERS, Mask, Numbers
-from ftl.core.buffers import block_views
+from ftl.core.buffers import aligned_bytes, block_views
 from ftl.core.runtime import Future, Lane, Runtime, Signal
 from ftl.core.units import BLOCK_BYTES, divide_up
 from ftl.format.checksums import Checksums
@@ -152,7 +152,8 @@ class Compressor:
 
         From a copy, because a slot whose block is outdated meanwhile may be filled anew.
         """
-        copy = self._staging.payloads.take(slots, axis=0)
+        copy = np.frombuffer(aligned_bytes(len(slots) * BLOCK_BYTES), np.uint8)
+        copy = self._staging.payloads.take(slots, 0, copy.reshape(-1, BLOCK_BYTES), "clip")
         blocks = block_views(copy.reshape(-1).data)
         if tried is None:
             return _Done(*pack(codec, blocks, self._volume_id), None)

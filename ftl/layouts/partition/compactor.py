@@ -19,7 +19,7 @@ from itertools import compress
 import numpy as np
 
 from ftl.core.arrays import Entries, Numbers, runs
-from ftl.core.buffers import block_views
+from ftl.core.buffers import aligned_bytes, block_views
 from ftl.core.runtime import Lane, Runtime
 from ftl.core.units import BLOCK_BYTES
 from ftl.devices.base import Device, read_through_gaps
@@ -61,7 +61,7 @@ class Mover:
     counters: Counters
 
     def __post_init__(self) -> None:
-        self._views = block_views(bytearray(_CHUNK_BLOCKS * BLOCK_BYTES))
+        self._views = block_views(aligned_bytes(_CHUNK_BLOCKS * BLOCK_BYTES))
         self._reported: set[int] = set()
 
     async def read(self, sources: Numbers) -> tuple[Numbers, list[memoryview]]:

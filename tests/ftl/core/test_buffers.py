@@ -4,7 +4,7 @@ from contextlib import closing
 import numpy as np
 import pytest
 
-from ftl.core.buffers import BufferPool, ScatterList, enclosed, join, picked
+from ftl.core.buffers import BufferPool, ScatterList, aligned_bytes, enclosed, join, picked
 from ftl.devices.file import FileDevice
 from tests.ftl.harness import BLOCK
 
@@ -72,3 +72,10 @@ def test_pieces_are_the_first_blocks_and_are_copied_only_if_scattered(pool, loos
     blocks, scratch = ScatterList(pool, slots, loose), np.zeros((400, BLOCK // 8), np.uint64)
     assert b"".join(bytes(piece) for piece in blocks.pieces(400, scratch)) == b"".join(blocks[:400])
     assert scratch.any() == is_shuffled
+
+
+@pytest.mark.parametrize("blocks", [16, 17, 256, 8192])
+def test_a_large_buffer_begins_on_a_cache_line(blocks):
+    buffer = aligned_bytes(blocks * 4096)
+    assert buffer == bytes(blocks * 4096)
+    assert np.frombuffer(buffer, np.uint8).ctypes.data % 64 == 0

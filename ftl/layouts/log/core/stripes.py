@@ -13,7 +13,7 @@ from functools import partial
 import numpy as np
 
 from ftl.core.arrays import Entries
-from ftl.core.buffers import ScatterList, block_views
+from ftl.core.buffers import ScatterList, aligned_bytes, block_views
 from ftl.core.units import BLOCK_BYTES
 from ftl.devices.base import Buffer, Source, read_bytes
 from ftl.format.checksums import DAMAGED, Checksums
@@ -36,7 +36,7 @@ _GATHERED_BLOCKS = 2 * WIDTH
 
 class _Stripe:
     def __init__(self, first: int) -> None:
-        self._gathered = bytearray(_GATHERED_BLOCKS * BLOCK_BYTES)
+        self._gathered = aligned_bytes(_GATHERED_BLOCKS * BLOCK_BYTES)
         self._views = block_views(self._gathered)
         #: The address after the last append that it has taken in full.
         self.taken_end = first
@@ -88,7 +88,7 @@ class Stripes:
         #: Addresses before which some blocks have been left out, for the engine's thread to take.
         self.gaps: deque[int] = deque()
         self._lock = threading.Lock()
-        self._scratch: Words = np.empty((UNIT_BLOCKS, ROW_WORDS), np.uint64)
+        self._scratch = as_words(aligned_bytes(UNIT_BLOCKS * BLOCK_BYTES))
 
     def keep_only(self, firsts: set[int]) -> None:
         self._open = {first: each for first, each in self._open.items() if first in firsts}

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ftl.core.buffers import block_views
+from ftl.core.buffers import aligned_bytes, block_views
 from ftl.core.units import BLOCK_BYTES
 from ftl.devices.base import Source, read_what_is_readable
 from ftl.format.parity import WIDTH, Header, as_words
@@ -42,7 +42,7 @@ def survey(source: Source, volume_id: bytes, first: int, count: int) -> Survey:
 
 
 def _look(source: Source, volume_id: bytes, first: int, count: int) -> Survey:
-    buffer, found = bytearray(count * BLOCK_BYTES), Survey()
+    buffer, found = aligned_bytes(count * BLOCK_BYTES), Survey()
     views, rows = block_views(buffer), as_words(buffer)
     try:
         source.read(first * BLOCK_BYTES, [buffer])

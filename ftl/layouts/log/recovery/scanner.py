@@ -12,7 +12,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ftl.core.arrays import Entries, Numbers
-from ftl.core.buffers import block_views
+from ftl.core.buffers import aligned_bytes, block_views
 from ftl.core.units import BLOCK_BYTES, round_up
 from ftl.devices.base import Device, Source, read_what_is_readable
 from ftl.engine.fetch import fetch
@@ -67,7 +67,7 @@ class Scanner:
         return replace(self, _view=source) if source else None
 
     def read(self, address: int, count: int) -> list[memoryview]:
-        source, views = self._source, block_views(bytearray(count * BLOCK_BYTES))
+        source, views = self._source, block_views(aligned_bytes(count * BLOCK_BYTES))
         try:
             source.read(address * BLOCK_BYTES, views)
         except OSError:
@@ -180,7 +180,7 @@ class Scanner:
         entries = np.zeros((len(order), WORDS), np.uint32)
         columns = np.column_stack([addresses, checksums, words])
         entries[:, [ADDRESS, CHECKSUM, FRAME]] = columns[order]
-        views = block_views(bytearray(len(order) * BLOCK_BYTES))
+        views = block_views(aligned_bytes(len(order) * BLOCK_BYTES))
         wanted = self._source, self._checksums, entries, [views[at] for at in order]
         with _explained(int(addresses.min())):
             failed = fetch(*wanted, tolerant=self._tolerant, quietly=self._quietly).failed
