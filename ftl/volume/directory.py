@@ -25,7 +25,12 @@ from ftl.volume.staging_file import StagingFile
 
 log = logging.getLogger(__name__)
 
-_RESERVED_PREFIXES = ("volume.json", "cache.json", "map.lmdb")
+#: What a server and its commands may keep beside the volume's own files.
+RECORDS = (
+    *("backup.json", "backup-status.json", "restored.json"),
+    *("routine.json", "routine-status.json", "findings.json", "history.json"),
+)
+_RESERVED_PREFIXES = ("volume.json", "cache.json", "map.lmdb", *RECORDS)
 
 
 class InUseError(VolumeError):

@@ -41,9 +41,8 @@ def test_the_image_advises_addresses_that_work_on_its_host(monkeypatch):
 
 
 def test_every_variable_named_in_deploy_or_docs_is_an_option():
-    options = re.findall(
-        r"--([a-z][\w-]+)", run(sys.executable, "-m", "nbdseq", "serve", "--help-all").stdout
-    )
+    helps = (run(sys.executable, "-m", "nbdseq", each, "--help-all") for each in ("serve", "set"))
+    options = re.findall(r"--([a-z][\w-]+)", "".join(each.stdout for each in helps))
     known = {"NBDSEQ_" + option.upper().replace("-", "_") for option in options} | {VARIABLE}
     files = [*(ROOT / "deploy").rglob("*"), *(ROOT / "docs").rglob("*.md")]
     text = "".join(file.read_text() for file in files if file.is_file())
