@@ -32,7 +32,15 @@ def test_an_idle_mount_seldom_wakes_but_is_not_slow_to(tmp_path):
     with released(volume) as place, Server(volume) as server:
         nbdseq("attach", volume)
         pids = server.process.pid, place.read().keeper_pid, place.read().guard_pid
+
+        def is_dozing():
+            before = footprint.wake_ups(pids[0])
+            time.sleep(1)
+            return footprint.wake_ups(pids[0]) == before
+
+        # On a busy machine, the last request may come well after `attach` has returned.
         time.sleep(CALM_SECONDS + 3)
+        wait_until(is_dozing, "rest", CALM_SECONDS)
         before = footprint.wake_ups(*pids)
         time.sleep(2 * DOZE_SECONDS)
         assert footprint.wake_ups(*pids) - before <= 2 * DOZE_SECONDS
