@@ -10,8 +10,10 @@ from tests.rigs.commands import RigError, run
 
 #: Independent draws. fio's default visits each block once a pass, which flatters a cleaner.
 UNIFORM = "--norandommap"
-RANDOM_WRITES = ("--rw=randwrite", "--bs=4k", "--iodepth=32")
-LARGE_WRITES = ("--rw=write", "--bs=1m", "--iodepth=4")
+#: By default fio writes near copies of a few buffers, which deltas would shrink.
+_NOISE = "--refill_buffers"
+RANDOM_WRITES = ("--rw=randwrite", "--bs=4k", "--iodepth=32", _NOISE)
+LARGE_WRITES = ("--rw=write", "--bs=1m", "--iodepth=4", _NOISE)
 LARGE_READS = ("--rw=read", "--bs=1m", "--iodepth=4")
 
 

@@ -6,8 +6,8 @@ Method
   today's code without parity, take turns too.
 - In each round every contender takes a turn, in rotating order. A row's figure is the median,
   over the rounds, of nbdseq's rate divided by that round's faster peer.
-- Every write row ends with a flush that counts. A peer's turn ends early once it has written the
-  volume's size, since its page cache would absorb a further pass.
+- Every write is new noise, and every write row ends with a flush that counts. A peer's turn ends
+  early once it has written the volume's size, since its page cache would absorb a further pass.
 - Fresh rows give every turn a new volume or a new sparse file. The other rows prepare all
   contenders alike, once (see states.py). Warm reads follow an unmeasured pass over the volume.
 - After a turn the contender is flushed, stopped and synced, so nobody pays for another's
