@@ -8,6 +8,7 @@ been acknowledged can always be sealed.
 import errno
 from collections.abc import Callable
 from dataclasses import dataclass
+from enum import Enum, auto
 from functools import partial
 from typing import TypeVar
 
@@ -24,6 +25,15 @@ T = TypeVar("T")
 BATCH_BLOCKS = 1024
 #: Long writes fill a batch so quickly that its fixed costs would be most of theirs.
 LONG_BLOCKS, _LONG_BATCH_BLOCKS = 32, 3072
+
+
+class Asker(Enum):
+    #: Only its small writes may pass others, or have what is set aside.
+    CLIENT = auto()
+    #: Defrag, repair or a snapshot.
+    UPKEEP = auto()
+    #: What an earlier run left in staging, and so has its slots already.
+    REPLAY = auto()
 
 
 @dataclass(eq=False)
@@ -46,38 +56,37 @@ class Sealer:
         self._pace = self._queue.pace
         self._seal_everything = partial(self._layout.seal, everything=True)
 
-    def grant(self, wanted: int, *, staged: bool = False, aside: bool = True) -> int:
-        """Work out the credits anew, for `wanted` blocks or a batch, whichever is more. Only a
-        client may have what is set `aside`."""
+    def grant(self, wanted: int, asker: Asker = Asker.CLIENT) -> int:
+        """Work out the credits anew, for `wanted` blocks or a batch, whichever is more."""
         if self._is_closed():
             return 0
-        return self._guarded(partial(self._grant, wanted, staged, aside))
+        return self._guarded(partial(self._grant, wanted, asker))
 
     async def credits(self, wanted: int) -> int:
         """Wait until there are some. Those that a short write has left are not for a long one."""
         credits = self._staging.credits if wanted < LONG_BLOCKS else 0
         return credits or await self._until(partial(self.grant, wanted))
 
-    def _grant(self, wanted: int, staged: bool, aside: bool) -> int:
+    def _grant(self, wanted: int, asker: Asker) -> int:
         staging, layout, is_long = self._staging, self._layout, wanted >= LONG_BLOCKS
         staging.credits = 0
         batch = self._long_batch_blocks if is_long else self.batch_blocks
         batch = min(batch, self._pace.most_bytes // BLOCK_BYTES // 3)
-        room = 0 if len(staging.unsorted) + wanted > batch else self._room(is_long, staged, aside)
+        room = 0 if len(staging.unsorted) + wanted > batch else self._room(is_long, asker)
         if room <= 0:
             with self._queue.together:
                 layout.seal(everything=False)
-                if (room := self._room(is_long, staged, aside)) <= 0:
+                if (room := self._room(is_long, asker)) <= 0:
                     layout.make_room()
-                    room = self._room(is_long, staged, aside)
+                    room = self._room(is_long, asker)
         if is_long and room > 0:
             staging.order_free_slots()
         staging.credits = max(0, min(room, max(wanted, self.batch_blocks - len(staging.unsorted))))
         return staging.credits
 
-    def _room(self, is_long: bool, staged: bool, aside: bool) -> int:
+    def _room(self, is_long: bool, asker: Asker) -> int:
         staging, layout, queue, pace = self._staging, self._layout, self._queue, self._pace
-        if staged:
+        if asker is Asker.REPLAY:
             return layout.room_blocks()
         slots, has_commits = len(staging.free), pace.expects_commits()
         if not pace.is_on:
@@ -94,9 +103,10 @@ class Sealer:
             return min(layout.room_blocks(), slots, ahead)
         kept = 0 if queue.is_empty else PASSING_BLOCKS
         room = min(layout.room_beside_commits(passing=False), slots - kept, ahead)
-        if room > 0 or is_long or self._passed_blocks >= 4 * PASSING_BLOCKS:
+        may_pass = asker is Asker.CLIENT and not is_long
+        if room > 0 or not may_pass or self._passed_blocks >= 4 * PASSING_BLOCKS:
             return room
-        if (room := layout.room_beside_commits(passing=True)) <= 0 and aside and slots:
+        if (room := layout.room_beside_commits(passing=True)) <= 0 and slots:
             room = layout.take_from_aside()
         room = min(room, slots, LONG_BLOCKS - 1)
         self._passed_blocks += max(0, room) * is_behind
@@ -104,15 +114,15 @@ class Sealer:
 
     async def writable(self) -> None:
         """Wait until a client could write, and leave the room to the caller."""
-        await self._until(self._room_to_write)
+        await self._until(partial(self._room_to_write, Asker.UPKEEP))
         self._staging.revoke_credits()
 
-    async def room_to_zero(self, *, staged: bool = False) -> int:
+    async def room_to_zero(self, asker: Asker = Asker.CLIENT) -> int:
         """Wait until some ranges may be zeroed, and return how many."""
 
         def room() -> int:
-            credits = self.grant(1, staged=staged)
-            if self._is_closed() or not (staged or self._staging.free):
+            credits = self.grant(1, asker)
+            if self._is_closed() or not (asker is Asker.REPLAY or self._staging.free):
                 return 0
             return self._layout.room_to_zero(credits)
 
@@ -164,11 +174,11 @@ class Sealer:
         for _, slot, block, zeroed, allocate in leftovers:
             if zeroed:
                 if writable:
-                    await self.room_to_zero(staged=True)
+                    await self.room_to_zero(Asker.REPLAY)
                 self._layout.zero(block, block + zeroed, allocate, slot)
             else:
                 if writable and not self._staging.credits:
-                    await self._until(partial(self._room_to_write, staged=True))
+                    await self._until(partial(self._room_to_write, Asker.REPLAY))
                 self._staging.adopt(block, slot)
         self._staging.revoke_credits()
 
@@ -191,8 +201,8 @@ class Sealer:
         if self._flushes_waiting and self._writers_waiting:
             self._layout.rush()
 
-    def _room_to_write(self, *, staged: bool = False) -> int:
-        credits = self.grant(1, staged=staged, aside=False)
+    def _room_to_write(self, asker: Asker) -> int:
+        credits = self.grant(1, asker)
         return credits and self._layout.room_to_zero(credits)
 
     def _guarded(self, change: Callable[[], int | None]) -> int:

@@ -148,7 +148,8 @@ def test_the_space_set_aside_stays_while_the_cleaner_has_victims():
     assert len(given_up) > 100 and not any(given_up)
 
 
-def test_a_few_small_writes_pass_however_long_the_backlog_is():
+@pytest.mark.parametrize("is_kept_up", [False, True])
+def test_a_few_small_writes_pass_however_long_the_backlog_is(is_kept_up):
     volume = on_host(CreateOptions(64 * MIB, 0.25, MIB))
     engine = volume.engine
     volume.write(0, NOISE[:BLOCK])
@@ -159,11 +160,14 @@ def test_a_few_small_writes_pass_however_long_the_backlog_is():
     assert all(each.done for each in copy)
     engine.log.pace.most_bytes = MIB
     engine.log._staging.revoke_credits()
+    # As defrag and repair ask before each piece. That must not use up what small writes may have.
+    upkeep = [volume.runtime.spawn(engine._sealer.writable()) for _ in range(100 * is_kept_up)]
+    volume.runtime.poll()
     small = [engine.write(32 * MIB + 2 * number * BLOCK, NOISE[:BLOCK]) for number in range(3000)]
     volume.runtime.poll()
     assert 128 <= sum(each.done for each in small) <= 1024
     volume.runtime.held.clear()
-    for each in small:
+    for each in *small, *upkeep:
         volume.runtime.wait(each)
     assert volume.audit() == Findings()
 
