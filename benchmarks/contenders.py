@@ -10,6 +10,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory, mkdtemp
 from typing import NamedTuple
 
+from ftl.core.units import MIB
 from tests.released.releases import LATEST, install
 from tests.rigs.client import Client
 from tests.rigs.commands import run
@@ -70,10 +71,22 @@ class Contender(NamedTuple):
         self.drop_from_cache()
 
     def drop_from_cache(self):
+        for file in self._files():
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+
+    def bring_into_cache(self):
+        """A host may reclaim idle pages, and would so punish whoever has waited longest."""
+        for file in self._files():
+            # Readahead would make large folios, which slow small writes down.
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_RANDOM)
+            while file.read(MIB):
+                pass
+
+    def _files(self):
         for path in self.directory.rglob("*"):
             if path.is_file():
                 with path.open("rb") as file:
-                    os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+                    yield file
 
     def pause(self):
         """Stop its background work, which would take CPU from others and bank free space."""

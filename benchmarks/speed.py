@@ -13,7 +13,8 @@ Method
 - After a turn the contender is flushed, stopped and synced, so nobody pays for another's
   writeback or background work, and the cleaner cannot get ahead between its turns.
 - "Full and cleaning" is a filled volume, overwritten until its cleaning amplification settles.
-  Each turn starts with an unmeasured ramp, which uses up any space cleaned while fio started.
+  Each turn starts with the contender's files in the page cache, and with an unmeasured ramp,
+  which uses up any space cleaned while fio started.
   The amplification while measuring is printed beside the settled one; they should agree.
   The peers get no ramp: it would only leave them more to flush.
 - The slow disk is an ext4 on a device held to 500 IOPS and 100 MB/s, and needs root. It holds
@@ -116,7 +117,7 @@ def measure(row, contender, seconds):
         "longest_seconds": result.longest_seconds,
         "cpu_seconds_per_request": used_seconds / result.requests,
         "cleaning_amplification": cleaning,
-        "read_amplification": fetched_bytes / result.size_bytes if row.cold_cache else None,
+        "read_amplification": fetched_bytes / result.size_bytes,
     }
 
 
@@ -139,6 +140,8 @@ def run_row(row, directory, options):
 
         def take_turn(name):
             if prepared:
+                if row.state is states.overwritten:
+                    prepared[name].bring_into_cache()
                 prepared[name].resume()
                 time.sleep(_WAKE_SECONDS if name not in VOLUMES else 0)
                 prepared[name] = revived(prepared[name], size_bytes, stack)
@@ -242,6 +245,7 @@ def print_cleaning(results):
             f"  cleaning amplification {measured:.2f}, settled at {settled:.2f}:",
             "steady" if steady else "NOT STEADY, so measure for more --seconds",
         )
+        print(f"  {ours['read_amplification']:.2f} bytes read from the disk for each one written")
         print(f"  longest request {longest:.3f} s (under 1 s: {report.verdict(longest < 1)})")
         if empty in results:
             growth = ours["p99_seconds"] / results[empty]["contenders"][OURS]["p99_seconds"]
