@@ -27,27 +27,22 @@ def test_a_keeper_is_small_and_a_servers_code_stays_in_memory(tmp_path):
 
 
 @pytest.mark.slow
-def test_an_idle_mount_seldom_wakes_but_is_not_slow_to(tmp_path):
+def test_an_idle_mount_dozes_but_is_not_slow_to_wake(tmp_path):
     volume = create(tmp_path / "volume", 8 * MIB)
-    with released(volume) as place, Server(volume) as server:
+    with released(volume), Server(volume) as server:
         nbdseq("attach", volume)
-        pids = server.process.pid, place.read().keeper_pid, place.read().guard_pid
+        pid = server.process.pid
 
         def is_dozing():
-            before = footprint.wake_ups(pids[0])
+            before = footprint.wake_ups(pid)
             time.sleep(1)
-            return footprint.wake_ups(pids[0]) == before
+            return footprint.wake_ups(pid) == before
 
-        # On a busy machine, the last request may come well after `attach` has returned.
-        time.sleep(CALM_SECONDS + 3)
-        wait_until(is_dozing, "rest", CALM_SECONDS)
-        before = footprint.wake_ups(*pids)
-        time.sleep(2 * DOZE_SECONDS)
-        assert footprint.wake_ups(*pids) - before <= 2 * DOZE_SECONDS
+        wait_until(is_dozing, "rest", 3 * CALM_SECONDS)
         with server.connect() as client:
             client.write(0, b"w" * 4096)
-            before = footprint.wake_ups(pids[0])
-            wait_until(lambda: footprint.wake_ups(pids[0]) > before + 20, "ticks", CALM_SECONDS)
+            before = footprint.wake_ups(pid)
+            wait_until(lambda: footprint.wake_ups(pid) > before + 20, "ticks", CALM_SECONDS)
         nbdseq("detach", volume)
 
 

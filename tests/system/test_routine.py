@@ -16,12 +16,13 @@ from tests.rigs.backups import sender_of
 from tests.rigs.client import Client
 from tests.rigs.commands import wait_until
 from tests.rigs.disks import filled_up, loop_device, small_disk, sparse_file
-from tests.rigs.footprint import wake_ups
+from tests.rigs.footprint import wake_ups_unprovoked
 from tests.rigs.needs import need_programs, need_root
 from tests.rigs.notices import Inbox
 from tests.rigs.server import Server, create, nbdseq
 from tests.system.test_full_disks import SPARSE, names, slow
 from tests.system.test_healing import MODEL, assert_whole, filled, spoil
+from tests.system.test_mount import released
 
 
 def progress(volume):
@@ -222,12 +223,14 @@ def test_a_scheduled_snapshot_of_a_mount_gives_a_file_back(tmp_path):
 
 
 @pytest.mark.slow
-def test_an_idle_server_with_a_whole_routine_wakes_less_than_once_a_second(tmp_path):
+def test_an_idle_mount_with_a_whole_routine_wakes_less_than_once_a_second(tmp_path):
     volume = filled(tmp_path / "v")
     with Inbox() as inbox:
         succeeds("set", volume, "--snapshots", "24h,7d", "--check", "30d", "--notify", inbox.url)
-        with Server(volume) as server:
+        with released(volume) as place, Server(volume) as server:
+            nbdseq("attach", volume)
+            pids = server.process.pid, place.read().keeper_pid, place.read().guard_pid
             time.sleep(20)
-            before = wake_ups(server.process.pid)
-            time.sleep(60)
-            assert wake_ups(server.process.pid) - before < 60
+            # A whole minute, since that is how often the status is looked at.
+            assert wake_ups_unprovoked(60, *pids) < 60
+            nbdseq("detach", volume)
