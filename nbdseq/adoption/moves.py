@@ -16,6 +16,7 @@ from pathlib import Path
 from ftl.core.errors import VolumeError
 from ftl.core.units import format_size
 from ftl.devices.s3.key_file import KeyFile
+from ftl.devices.s3.settings import Location
 from nbdseq.adoption import fitness, record, sizing, swap, trees, units, users, volumes
 from nbdseq.adoption.record import Adoption, Phase
 from nbdseq.backup import setup
@@ -76,7 +77,10 @@ class Mover:
         volume = request.volume or volumes.VOLUMES.resolve() / name
         size_bytes, survey = self._check(request, volume)
         adoption = Adoption(name, str(folder), str(volume), os.urandom(4).hex())
-        adoption = adoption.saved(keeps_volume=bool(request.volume), **_backup_of(request, volume))
+        backup = _backup_of(request, volume)
+        if (target := backup.get("backup")) and not (request.volume or Location.parse(target)):
+            volumes.refuse_unwritable(Path(target), folder)
+        adoption = adoption.saved(keeps_volume=bool(request.volume), **backup)
         with self._on_failure(name, made=None if folder.exists() else folder):
             folder.mkdir(exist_ok=True)
             adoption = adoption.saved(placeholder=swap.make_placeholder(adoption))

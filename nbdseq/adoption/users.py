@@ -38,16 +38,13 @@ def refuse(folder: Path, moved_to: Path | None = None) -> None:
             raise mounts.BusyError(f"{folder} is in use: {file} holds {device}")
     if not (processes := _processes(folder, place, own)):
         return
-    units = [_unit_of(process) for process in processes]
+    units = ["".join(_units_of(process)[-1:]) for process in processes]
     names = [
         f"{_read(process / 'comm').strip()} (process {process.name}{f', {unit}' * bool(unit)})"
         for process, unit in zip(processes[:_NAMED_USERS], units, strict=False)
     ]
     more = f" and {len(processes) - len(names)} more" * (len(processes) > len(names))
-    # This command's own may be that of the login.
-    others = set(units) - {_unit_of(Path("/proc/self"))}
-    services = shlex.join(sorted(unit for unit in others if unit.endswith(".service")))
-    advice = f"systemctl stop {services}" if services else "end them, or leave the folder"
+    advice = _advice([_units_of(process) for process in processes])
     raise mounts.BusyError(f"{folder} is in use by {', '.join(names)}{more}; first {advice}")
 
 
@@ -113,9 +110,28 @@ def _mounts(process: Path) -> list[_Mount]:
     return []
 
 
-def _unit_of(process: Path) -> str:
-    units = re.findall(r"/([^/\n]+\.(?:service|scope))(?=/|$)", _read(process / "cgroup"), re.M)
-    return str(units[-1]) if units else ""
+def _units_of(process: Path) -> tuple[str, ...]:
+    """From the outermost. Those of a user's own systemd lie within user@UID.service."""
+    nests = (
+        tuple(re.findall(r"/([^/]+\.(?:service|scope))(?=/|$)", line))
+        for line in _read(process / "cgroup").splitlines()
+    )
+    return next(filter(None, nests), ())
+
+
+def _advice(nests: list[tuple[str, ...]]) -> str:
+    services: defaultdict[str, set[str]] = defaultdict(set)
+    # This command's own may be that of the login.
+    for nest in set(nests) - {_units_of(Path("/proc/self")), ()}:
+        if nest[-1].endswith(".service"):
+            user = re.fullmatch(r"user@(\d+)\.service", nest[0]) if len(nest) > 1 else None
+            services[user[1] if user else ""].add(nest[-1])
+    commands = (
+        f"systemctl{' --user' * bool(user)} stop {shlex.join(sorted(names))}"
+        + f" as user {user}" * bool(user)
+        for user, names in sorted(services.items())
+    )
+    return ", and ".join(commands) or "end them, or leave the folder"
 
 
 def _read(path: Path) -> str:

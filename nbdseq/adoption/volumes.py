@@ -18,8 +18,8 @@ from ftl.volume.directory import VolumeDirectory
 from ftl.volume.owner import Owner
 from nbdseq import records
 from nbdseq.adoption import trees
+from nbdseq.backup import folders, setup
 from nbdseq.backup import settings as backups
-from nbdseq.backup import setup
 from nbdseq.control.caller import perform
 from nbdseq.control.settings import SET
 from nbdseq.control.snapshots import LIST
@@ -50,6 +50,18 @@ def refuse_unfit(volume: Path) -> None:
         raise VolumeError(f"adopt needs the log layout on local storage, which {volume} lacks")
     with directory.locked():
         pass
+
+
+def refuse_unwritable(target: Path, folder: Path) -> None:
+    """The folder for the backup of a volume that `create` has yet to make."""
+    owner = _server_user(folder)
+    with folders.lent(target, owner):
+        if not _test("-w", target, owner):
+            raise VolumeError(
+                f"the server's user, {_USER if owner else 'root'}, cannot write to {target}; let "
+                "it through the folders above, and mount the disk writable, with -o "
+                f"uid={owner.user if owner else 0} if it has no owners"
+            )
 
 
 def create(volume: Path, folder: Path, size_bytes: int, progress: trees.Progress) -> None:
@@ -125,14 +137,13 @@ def _server_user(folder: Path) -> Owner | None:
     with suppress(KeyError):
         account = pwd.getpwnam(_USER)
         owner = Owner(account.pw_uid, account.pw_gid)
-        if _can_find(owner, folder) and _can_run(owner):
+        if _test("-e", folder, owner) and _can_run(owner):
             return owner
     return None
 
 
-def _can_find(owner: Owner, path: Path) -> bool:
-    command = programs.find("test") or "test", "-e", path
-    return not subprocess.call(command, user=owner.user, group=owner.group, extra_groups=[])
+def _test(condition: str, path: Path, owner: Owner | None) -> bool:
+    return not _run(programs.find("test") or "test", condition, path, owner=owner).returncode
 
 
 def _can_run(owner: Owner | None) -> bool:
@@ -149,9 +160,13 @@ def _nbdseq(*words: str | Path) -> None:
 
 
 def _python(*words: str | Path, owner: Owner | None = None) -> subprocess.CompletedProcess[str]:
+    return _run(sys.executable, "-P", *words, owner=owner)
+
+
+def _run(*words: str | Path, owner: Owner | None) -> subprocess.CompletedProcess[str]:
     """With no more of an environment than the unit will have."""
     return subprocess.run(
-        [sys.executable, "-P", *words],
+        words,
         stdin=subprocess.DEVNULL,
         capture_output=True,
         text=True,

@@ -3,12 +3,14 @@ import shutil
 import sys
 from contextlib import nullcontext
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import pytest
 
 from ftl.core.errors import VolumeError
 from ftl.volume.directory import VolumeDirectory
-from nbdseq.adoption import fitness, moves, record, swap, trees, units, volumes
+from ftl.volume.owner import Owner
+from nbdseq.adoption import fitness, moves, record, swap, trees, units, users, volumes
 from nbdseq.adoption.moves import Mover
 from nbdseq.cli import main
 from nbdseq.routine.settings import describe
@@ -112,6 +114,32 @@ def test_unfit_folders_and_backups_are_refused(machine, tmp_path):
         refused(machine, "is running")
     run("chattr", "+a", folder / "again")
     refused(machine, "append-only")
+
+
+@pytest.mark.parametrize("exists", [False, True])
+def test_a_backup_that_the_server_could_not_write_is_refused_before_the_copy(
+    machine, tmp_path, monkeypatch, exists
+):
+    monkeypatch.setattr(volumes, "_server_user", lambda _: Owner(900, 900))
+    (closed := tmp_path / "closed").mkdir(0o700)
+    if exists:
+        (closed / "backup").mkdir()
+    refused(machine, "cannot write to", lambda: machine.adopt(backup=str(closed / "backup")))
+    assert [path.stat().st_uid for path in closed.iterdir()] == [0] * exists
+    with TemporaryDirectory() as reachable:
+        os.chmod(reachable, 0o700)
+        volumes.refuse_unwritable(Path(reachable), machine.folder)
+        assert not os.stat(reachable).st_uid
+
+
+def test_a_users_own_service_is_stopped_by_that_users_systemd(tmp_path):
+    groups = "system.slice/db.service", "user@7.service/app.slice/a.service", "session-1.scope"
+    for number, group in enumerate(groups):
+        (tmp_path / str(number)).mkdir()
+        (tmp_path / f"{number}/cgroup").write_text(f"1:cpu:/\n0::/{group}\n")
+    assert users._advice([*map(users._units_of, tmp_path.iterdir())]) == (
+        "systemctl stop db.service, and systemctl --user stop a.service as user 7"
+    )
 
 
 def test_a_change_during_the_copy_stays_and_the_move_is_undone(machine, monkeypatch):
