@@ -2,9 +2,10 @@
 the volume's lock writes them."""
 
 import json
+import math
 import os
 from dataclasses import asdict, dataclass, fields
-from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar, get_args, get_origin
 
 from ftl.core.errors import VolumeError
 from ftl.core.paths import opened
@@ -29,6 +30,30 @@ class Record:
     def of(cls, values: dict[str, Any]) -> Self:
         """A later release may have added fields."""
         return cls(**{each.name: values[each.name] for each in fields(cls) if each.name in values})
+
+
+@dataclass(frozen=True)
+class TypedRecord(Record):
+    """A card can spoil a record and leave it valid JSON, so these fields are held to their types.
+    They are plain values, or lists or dicts of those."""
+
+    @classmethod
+    def of(cls, values: dict[str, Any]) -> Self:
+        record = super().of(values)
+        for each in fields(record):
+            if not is_of(getattr(record, each.name), each.type):
+                raise ValueError(each.name)
+        return record
+
+
+def is_of(value: Any, kind: Any) -> bool:
+    """Any finite number passes for a float."""
+    if (container := get_origin(kind)) in (list, dict):
+        items = value.values() if isinstance(value, dict) else value
+        return isinstance(value, container) and all(is_of(x, get_args(kind)[-1]) for x in items)
+    if value is not None and isinstance(0.0, kind):
+        return isinstance(value, int | float) and math.isfinite(value)
+    return isinstance(value, kind)
 
 
 def load(directory: "VolumeDirectory", kind: type[R], volume_id: bytes) -> R | None:

@@ -30,7 +30,9 @@ RECORDS = (
     *("backup.json", "backup-status.json", "restored.json"),
     *("routine.json", "routine-status.json", "findings.json", "history.json"),
 )
-_RESERVED_PREFIXES = ("volume.json", "cache.json", "map.lmdb", *RECORDS)
+#: With the volume's id behind it, an empty file that says that there is damage.
+DAMAGE_MARK = "damaged-"
+_RESERVED_PREFIXES = ("volume.json", "cache.json", "map.lmdb", DAMAGE_MARK, *RECORDS)
 
 
 class InUseError(VolumeError):
@@ -310,6 +312,16 @@ class VolumeDirectory:
     def remove_map(self, path: Path) -> None:
         for file in _map_files(path):
             file.unlink(missing_ok=True)
+
+    def remove_volume(self) -> None:
+        """Of one that lies wholly in this directory, which stays."""
+        with self.locked():
+            self.manifest_path.unlink()
+            self.remove_map(self.map_path)
+            own = self.staging_path, self.own_data_path, self.unfinished_path
+            records = (self.path / name for name in RECORDS)
+            for path in *own, *records, *self.path.glob(f"{DAMAGE_MARK}*"):
+                path.unlink(missing_ok=True)
 
     @contextmanager
     def staging(

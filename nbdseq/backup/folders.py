@@ -80,6 +80,18 @@ def given(folder: Path, owner: Owner | None) -> Iterator[None]:
         _give(folder, owner, ExitStack())
 
 
+@contextmanager
+def lent(folder: Path, owner: Owner | None) -> Iterator[None]:
+    """As `made` and `given` would leave it, but only for the block."""
+    with ExitStack() as undo:
+        if not folder.is_dir():
+            undo.callback(_remove_if_empty, folder)
+        with made(folder):
+            if owner:
+                _give(folder, owner, undo)
+            yield
+
+
 def _give(folder: Path, owner: Owner, undo: ExitStack) -> None:
     names = [
         name

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 
 from ftl.core.errors import VolumeError
 from ftl.core.paths import opened, sync_directory
-from nbdseq.backup.record_types import TypedRecord
+from nbdseq.records import TypedRecord
 from nbdseq.records import load as load
 from nbdseq.records import save as save
 

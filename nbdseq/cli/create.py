@@ -19,7 +19,7 @@ from ftl.format.codecs import COMPRESSIONS
 from ftl.format.geometry import MIN_SIZE_BYTES, is_flash
 from ftl.volume.create_options import BUCKET_COMPRESSION, DEFAULT_COMPRESSION, largest_size
 from ftl.volume.creation import create_volume
-from ftl.volume.directory import RECORDS, VolumeDirectory
+from ftl.volume.directory import VolumeDirectory
 from ftl.volume.outlook import shortfall
 from ftl.volume.places import same_file
 from nbdseq.cli import arguments as types
@@ -132,14 +132,8 @@ def removed_on_failure(arguments: argparse.Namespace, path: Path) -> Iterator[No
         yield
     except BaseException:
         if is_new and arguments.size and not (arguments.data or arguments.cache):
-            with suppress(VolumeError, OSError), directory.locked():
-                directory.manifest_path.unlink()
-                directory.remove_map(directory.map_path)
-                directory.staging_path.unlink()
-                directory.own_data_path.unlink()
-                directory.unfinished_path.unlink(missing_ok=True)
-                for name in RECORDS:
-                    (path / name).unlink(missing_ok=True)
+            with suppress(VolumeError, OSError):
+                directory.remove_volume()
                 for each in missing:
                     each.rmdir()
         raise

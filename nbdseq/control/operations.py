@@ -7,7 +7,7 @@ from nbdseq.control.findings import NOTE_NAMES
 from nbdseq.control.grow import GROW
 from nbdseq.control.job import Operation
 from nbdseq.control.overlay import LIST_STORED, MEASURE_OVERLAY
-from nbdseq.control.reading import MEASURE, READ
+from nbdseq.control.reading import MEASURE, MEASURE_SECTOR, READ
 from nbdseq.control.repair import REPAIR
 from nbdseq.control.sectors import REMEMBER_SECTORS
 from nbdseq.control.settings import SET
@@ -17,6 +17,6 @@ OPERATIONS: tuple[Operation, ...] = (
     *(CHECK, DEFRAG, GROW, REPAIR, SET),
     *(BACK_UP, SET_BACKUP),
     *(MEASURE_OVERLAY, LIST_STORED, REMEMBER_SECTORS),
-    *(MEASURE, READ, NOTE_NAMES),
+    *(MEASURE, MEASURE_SECTOR, READ, NOTE_NAMES),
     *(CREATE, DELETE, LIST, ROLL_BACK, SURVEY),
 )

@@ -24,11 +24,13 @@ def _contents(job: Job, name: str | None) -> Iterator[Engine]:
         yield job.volume.engine
 
 
-async def _measure(job: Job, name: str | None, of_sector: bool = False) -> int:
-    """The size of the whole, or of a sector, which takes reads."""
+async def _measure(job: Job, name: str | None) -> int:
     with _contents(job, name) as contents:
-        if not of_sector:
-            return contents.size_bytes
+        return contents.size_bytes
+
+
+async def _measure_sector(job: Job, name: str | None) -> int:
+    with _contents(job, name) as contents:
         choice = sectors.choose(contents, sectors.remembered(job.volume))
         return await job.unless_interrupted(choice)
 
@@ -44,4 +46,5 @@ async def _read(job: Job, name: str | None, offset: int, length: int) -> str:
 
 
 MEASURE = Operation("measure contents", _measure, writes=False, queue="reading")
+MEASURE_SECTOR = Operation("measure sector", _measure_sector, writes=False, queue="reading")
 READ = Operation("read contents", _read, writes=False, queue="reading")

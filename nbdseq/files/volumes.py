@@ -16,7 +16,7 @@ from ftl.devices.s3.settings import S3Settings
 from ftl.volume.opening import OpenVolume
 from nbdseq.control.caller import ask_server, find_server
 from nbdseq.control.job import Job, Operation
-from nbdseq.control.reading import MEASURE, MOST_BYTES, READ
+from nbdseq.control.reading import MEASURE, MEASURE_SECTOR, MOST_BYTES, READ
 from nbdseq.files.disk import Disk
 from nbdseq.files.naming import Naming
 from nbdseq.files.spans import Range, Spans
@@ -56,7 +56,7 @@ def name_files(
                 return data + read(offset + len(data), rest) if rest else data
 
             disk = Disk(read, perform(MEASURE, {"name": snapshot}), damage, deadline)
-            return survey(disk, lambda: perform(MEASURE, {"name": snapshot, "of_sector": True}))
+            return survey(disk, lambda: perform(MEASURE_SECTOR, {"name": snapshot}))
     except VolumeError as error:
         reason = str(error)
     except OSError as error:

@@ -7,7 +7,7 @@ backup's, it cannot be moved far by a wrong clock, and never goes back.
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import asdict, replace
 from functools import partial
 from typing import Any, ClassVar
 
@@ -62,7 +62,7 @@ class Ledger:
         """For the engine's runtime. Durable on return."""
         earlier = self.settings
         try:
-            settings = replace(earlier, **changes)
+            settings = Settings.of(asdict(earlier) | changes)
         except (TypeError, ValueError):
             raise VolumeError("that is not a valid routine") from None
         await self._runtime.run(Lane.GROW, partial(records.save, self._directory, settings))

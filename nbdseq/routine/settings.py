@@ -1,17 +1,16 @@
 """What a volume's directory remembers of its routine."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Self
 
 from ftl.core.errors import VolumeError
 from ftl.volume.directory import VolumeDirectory
 from nbdseq import records
-from nbdseq.backup.record_types import check_types
 from nbdseq.routine.schedule import Schedule
 
 
 @dataclass(frozen=True)
-class Settings(records.Record):
+class Settings(records.TypedRecord):
     FILE = "routine.json"
     REMEDY = "give nbdseq set its --snapshots, --check and --notify again"
 
@@ -20,14 +19,16 @@ class Settings(records.Record):
     #: Whoever knows it can read the notices.
     notify: str | None = field(default=None, repr=False)
 
-    def __post_init__(self) -> None:
-        check_types(self)
-        if self.check_seconds is not None and self.check_seconds <= 0:
+    @classmethod
+    def of(cls, values: dict[str, Any]) -> Self:
+        settings = super().of(values)
+        if settings.check_seconds is not None and settings.check_seconds <= 0:
             raise ValueError
         try:
-            _ = self.schedule
+            _ = settings.schedule
         except VolumeError:
             raise ValueError from None
+        return settings
 
     @property
     def schedule(self) -> Schedule | None:
@@ -35,7 +36,7 @@ class Settings(records.Record):
 
 
 @dataclass(frozen=True)
-class Progress(records.Record):
+class Progress(records.TypedRecord):
     """Ages are the ledger's, and times are Unix time. Losing it costs no snapshot."""
 
     FILE = "routine-status.json"
@@ -59,9 +60,6 @@ class Progress(records.Record):
     #: The verdict of the last notice that has arrived, and the kinds of its reasons.
     told: str = "healthy"
     notify_error: str | None = None
-
-    def __post_init__(self) -> None:
-        check_types(self)
 
 
 def describe(directory: VolumeDirectory, volume_id: bytes) -> dict[str, Any]:

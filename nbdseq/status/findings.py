@@ -18,7 +18,7 @@ from typing import Any, Self
 from ftl.core.errors import VolumeError
 from ftl.core.paths import opened, sync_directory
 from ftl.volume.checking import Report
-from ftl.volume.directory import VolumeDirectory
+from ftl.volume.directory import DAMAGE_MARK, VolumeDirectory
 from nbdseq import records
 
 Ranges = list[tuple[int, int]]
@@ -221,7 +221,7 @@ def _save_verdict(directory: VolumeDirectory, findings: Findings) -> None:
 
 
 def _mark(directory: VolumeDirectory, findings: Findings) -> Path:
-    return directory.path / f"damaged-{findings.volume}"
+    return directory.path / f"{DAMAGE_MARK}{findings.volume}"
 
 
 def _remove(path: Path) -> None:

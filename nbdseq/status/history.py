@@ -11,7 +11,7 @@ from datetime import date
 from typing import Any, Self
 
 from nbdseq import records
-from nbdseq.backup.record_types import is_of
+from nbdseq.records import is_of
 
 DAY_SECONDS = 86400
 _MOST_DAYS = 60

@@ -93,6 +93,19 @@ def test_a_commit_beside_a_copy(bytes_per_second, slack):
     assert alone_seconds / seconds >= 0.85
 
 
+def test_a_snapshot_does_not_wait_for_a_copy_to_end():
+    volume = Aged(20e6)
+
+    async def snapshot():
+        await volume.sleep(1)
+        began = volume.clock.seconds
+        await volume.engine.snapshots.create("taken")
+        return volume.clock.seconds - began
+
+    seconds, _, waited = volume.run(volume.copy(24 * MIB), volume.commits(3, 0.1), snapshot())
+    assert waited <= 1 and seconds > 2
+
+
 def on_host(settings, **options):
     device = MemoryDevice(settings.geometry().device_bytes)
     device.is_host_storage = True
