@@ -41,7 +41,7 @@ def aligned_bytes(length: int) -> bytearray:
         return bytearray(length)
     buffer = bytearray(length + _LINE_BYTES)
     # Neither of these moves the rest.
-    del buffer[: -_address(buffer) % _LINE_BYTES]
+    del buffer[: -address_of(buffer) % _LINE_BYTES]
     del buffer[length:]
     return buffer
 
@@ -51,7 +51,7 @@ def cut(buffer: bytearray, offset: int, length: int) -> bytearray:
     return buffer if length == len(buffer) else buffer[offset % BLOCK_BYTES :][:length]
 
 
-def _address(buffer: bytes | bytearray | memoryview) -> int:
+def address_of(buffer: bytes | bytearray | memoryview) -> int:
     return int(np.frombuffer(buffer, np.uint8).ctypes.data)
 
 
@@ -69,7 +69,7 @@ class BufferPool:
         self._areas.append((len(self.views), rows))
         self.views += block_views(area)
         self._view_array = np.fromiter(self.views, object, len(self.views))
-        starts = np.arange(0, len(area), BLOCK_BYTES) + _address(area)
+        starts = np.arange(0, len(area), BLOCK_BYTES) + address_of(area)
         self.addresses = np.append(self.addresses, starts)
 
     def views_of(self, slots: Numbers) -> list[memoryview]:
@@ -143,7 +143,7 @@ class ScatterList(Sequence[Any]):
         for position, block in self.loose.items():
             if len(block) != BLOCK_BYTES:
                 raise ValueError(f"a block of {len(block)} bytes")
-            addresses[position] = _address(block)
+            addresses[position] = address_of(block)
         return addresses
 
     def pieces(self, count: int, scratch: Rows) -> Iterator[Rows | bytes]:

@@ -24,6 +24,7 @@ from ftl.devices.base import Buffer, Device, closed_on_failure
 from ftl.devices.medium import medium_of
 from ftl.devices.preallocation import preallocate
 from ftl.devices.resident import REGION_BYTES, ResidentReader
+from ftl.devices.vectored import VectoredReader
 from ftl.devices.watch import Watch
 
 _BLKDISCARD = 0x1277
@@ -87,6 +88,7 @@ class FileDevice(Device):
             if error.errno == errno.EBUSY:
                 raise VolumeError(f"{path} is in use: it is mounted or held open") from None
             raise VolumeError(f"cannot open {path}: {error.strerror}") from None
+        self._vectored = VectoredReader(self._descriptor)
         with ExitStack() as on_failure:
             on_failure.callback(self.close)
             try:
@@ -149,6 +151,8 @@ class FileDevice(Device):
         if not self._can_try:
             few = len(offsets) <= _MOST_PIECES_TRIED
             return few and super().try_read_each(offsets, lengths, buffer, starts)
+        if (is_read := self._vectored.try_read(offsets, lengths, buffer, starts)) is not None:
+            return is_read
         views = map(buffer.__getitem__, map(slice, starts.tolist(), (starts + lengths).tolist()))
         arguments = repeat(self._descriptor), zip(views), offsets.tolist(), repeat(os.RWF_NOWAIT)
         try:
@@ -286,6 +290,7 @@ class FileDevice(Device):
 
     def close(self) -> None:
         self._watch.close()
+        self._vectored.close()
         if self._resident:
             self._resident.close()
         if self._descriptor >= 0:

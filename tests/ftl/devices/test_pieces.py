@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from ftl.core.units import BLOCK_BYTES, MIB
+from ftl.devices import vectored
 from ftl.devices.file import FileDevice
 from ftl.volume.api import Volume
 
@@ -32,7 +33,7 @@ def pieces(seed, count):
     return offsets, lengths, memoryview(bytearray(starts[-1] + lengths[-1])), starts
 
 
-@pytest.mark.parametrize("count", [1, 30, 600])
+@pytest.mark.parametrize("count", [1, 30, 512, 600])
 def test_each_piece_goes_to_its_place(device, count):
     for seed in range(3):
         offsets, lengths, buffer, _ = asked = pieces(seed, count)
@@ -48,6 +49,38 @@ def test_a_miss_fails_the_read_and_not_the_next_one(device):
     assert not device.try_read_each(*pieces(0, 100))
     device.write(0, [CONTENTS])
     assert device.try_read_each(*pieces(0, 100))
+
+
+def test_many_pieces_take_no_call_each(device, monkeypatch):
+    monkeypatch.delattr(os, "preadv")
+    assert device.try_read_each(*pieces(0, 100))
+
+
+def test_a_cold_piece_is_not_waited_for(device):
+    device.sync()
+    offsets, *_ = asked = pieces(0, 100)
+    offsets %= MIB
+    offsets[-1] = 3 * MIB
+
+    def is_read_cold():
+        device.evict(2 * MIB, 2 * MIB)
+        return device.try_read_each(*asked)
+
+    # A quick disk may now and then answer before the kernel looks.
+    assert not all(is_read_cold() for _ in range(20))
+
+
+@pytest.mark.parametrize("refused", [0, 2, 3], ids=["io_setup", "io_getevents", "io_submit"])
+def test_a_kernel_that_refuses_a_call_still_gives_the_pieces(device, monkeypatch, refused):
+    real, number = vectored._syscall, vectored._CALLS[os.uname().machine][refused]
+    monkeypatch.setattr(vectored, "_syscall", lambda *of: -1 if of[0] == number else real(*of))
+    test_each_piece_goes_to_its_place(device, 100)
+
+
+def test_no_piece_is_read_beyond_the_buffer(device):
+    offsets, lengths, buffer, starts = pieces(0, 100)
+    with pytest.raises(ValueError, match="outside"):
+        device.try_read_each(offsets, lengths, buffer[:-1], starts)
 
 
 def test_a_volume_written_at_random_reads_back_in_order(tmp_path):
