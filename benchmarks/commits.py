@@ -7,7 +7,8 @@ A commit is four random blocks, sent together, and then a flush.
 - pauses: a default 512M volume on the slow disk is filled with noise, and overwritten at random
   until its cleaning has settled. Alone, commits come first with pauses of up to two seconds, and
   then without. Beside a copy, which is fio writing 1 MiB in order, they come every 50 ms or so. The
-  copy's rate is over that of a copy with no commits, on a volume that was aged in the same way.
+  copy's rate is over that of a copy with no commits, and the volume is aged afresh before each.
+  That ratio is the median of the rounds, and the longest commit is the longest of them all.
   After a boot, a new server finds none of the volume's files in the page cache.
 - snapshots: two 32M volumes are full of noise, and one gets a snapshot after each 20 commits.
 - databases: SQLite updates three random rows in each commit, and pgbench runs with one client and
@@ -21,6 +22,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
 from pathlib import Path
+from statistics import median
 from tempfile import TemporaryDirectory
 
 import numpy as np
@@ -110,10 +112,15 @@ def pauses(directory, options):
         for limit, slack in _RATES.items():
             with age(limit):
                 alone = max(_longest(volume, _for(seconds), pause) for pause in (2, 0))
-                usual_rate = _copy_rate(volume, seconds)
-            with age(limit), ThreadPoolExecutor(1) as pool:
-                copy = pool.submit(_copy_rate, volume, seconds)
-                beside = _longest(volume, lambda copy=copy: not copy.done(), 0.1)
+            beside, ratios = 0, []
+            for _ in range(options.rounds):
+                with age(limit):
+                    usual_rate = _copy_rate(volume, seconds)
+                with age(limit), ThreadPoolExecutor(1) as pool:
+                    copy = pool.submit(_copy_rate, volume, seconds)
+                    beside = max(beside, _longest(volume, lambda copy=copy: not copy.done(), 0.1))
+                ratios.append(copy.result() / usual_rate)
+                report.progress(f"  the copy keeps {ratios[-1]:.2f}; longest {beside:.0f} ms")
             with age(limit):
                 volume.server.stop()
                 volume.drop_from_cache()
@@ -124,7 +131,7 @@ def pauses(directory, options):
                 Figure(f"longest commit {at}, after a boot", cold, "ms", at_most=50 * slack),
                 Figure(f"longest commit {at}, alone", alone, "ms", at_most=50 * slack),
                 Figure(f"longest commit {at}, beside a copy", beside, "ms", at_most=200 * slack),
-                Figure(f"the copy's rate {at}", copy.result() / usual_rate, "x", at_least=0.85),
+                Figure(f"the copy's rate {at}", median(ratios), "x", at_least=0.85),
             ]
     return figures
 
