@@ -164,9 +164,9 @@ class Debian:
         return output
 
     def write(self, path, text):
-        self.run(
-            f"printf %s {shlex.quote(text)} | install -D -m 644 /dev/stdin {shlex.quote(path)}"
-        )
+        """Durably, or a power cut would leave it empty."""
+        path, text = shlex.quote(path), shlex.quote(text)
+        self.run(f"printf %s {text} | install -D -m 644 /dev/stdin {path}; sync {path}")
 
     def reboot(self):
         """Returns what the console showed until the machine was down."""

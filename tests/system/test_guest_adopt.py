@@ -80,6 +80,7 @@ def test_a_power_cut_just_before_the_volume_counts_leaves_the_folder(machine, pi
     pi("booted; is_plain; is_whole; is database active; is $unit inactive")
 
 
+@pytest.mark.smoke
 def test_a_power_cut_just_after_it_leaves_the_volume_and_adopt_finishes(machine, pi):
     pi("""
         systemctl stop database
