@@ -61,6 +61,7 @@ def test_the_routine_works_inside_the_units_sandbox(machine, pi):
     machine.write("/root/inbox.py", INBOX)
     pi("""
         volume=/var/lib/nbdseq/data
+        echo 127.0.0.1 localhost > /etc/hosts
         systemd-run --unit inbox /opt/nbdseq/bin/python /root/inbox.py
         within 120 test -e /run/notices
         nbdseq set $volume --snapshots 24h,7d --check 20s --notify http://localhost:8080/secret
