@@ -107,7 +107,8 @@ def _survey_part(disk: Disk, most_names: int) -> Naming:
             naming.reason = f"only {MOST_FILES} names are listed"
         elif naming.more_files:
             naming.reason = system.doubt or "some of the files have just been deleted or moved"
-        elif rest or system.doubt != DAMAGED_RECORDS:
+        else:
+            # Even if every damaged byte has an owner, lost records may hide further ones.
             naming.reason = system.doubt
     except NONSENSE:
         naming.reason = DAMAGED_RECORDS
