@@ -13,6 +13,7 @@ from enum import Enum
 from nbdseq.files.disk import NONSENSE, Disk
 
 DAMAGED_RECORDS = "some of the file system's own records are damaged"
+DAMAGED_JOURNAL = "the journal is damaged, and the latest changes to files may be left out"
 #: Deeper than any tree of these file systems.
 MOST_LEVELS = 10
 
@@ -38,6 +39,11 @@ class FileSystem(ABC):
         self.disk = disk
         #: Why claims or names may be missing.
         self.doubt: str | None = None
+        #: The latest changes could not be read, so what seems free may be a new file's.
+        self.is_behind = False
+
+    def note_behind(self, doubt: str) -> None:
+        self.doubt, self.is_behind = doubt, True
 
     @abstractmethod
     def layout(self) -> Iterator[Claim]:

@@ -14,7 +14,7 @@ from nbdseq.files.base import MAP, MOST_LEVELS, UNWRITTEN, Claim, Run, TopDown, 
 from nbdseq.files.disk import Disk
 from nbdseq.files.jbd2 import Journal
 
-_SPARSE_SUPER_2 = 0x200
+_SPARSE_SUPER_2, _CLEAN = 0x200, 0x1
 _FILE_TYPES, _NEEDS_RECOVERY, _META_GROUPS, _WIDE, _KNOWN_FEATURES = 0x2, 0x4, 0x10, 0x80, 0x3E7D6
 _SPARSE_SUPER, _GROUP_FLAGS = 0x1, 0x410
 _NO_INODES, _NO_BITMAP = 0x1, 0x2
@@ -51,6 +51,9 @@ class Ext4(TopDown):
             self._block.cache_clear()
             block, inside = divmod(KIB, self._block_bytes)
             self._configure(self._block(block)[inside:])
+        elif not number("<H", head, 0x3A) & _CLEAN:
+            # Without a journal, fsync leaves the bitmaps for later.
+            self.note_behind("this ext4 has no journal, and is mounted or needs fsck")
 
     def _configure(self, head: bytes) -> None:
         self._first_block, shift, cluster_shift = struct.unpack_from("<3I", head, 0x14)
@@ -90,10 +93,7 @@ class Ext4(TopDown):
                 return self.disk.read_afresh(place * self._block_bytes, self._block_bytes)
             return self.disk.read((place + block - first) * self._block_bytes, self._block_bytes)
 
-        return Journal(read, self._note_gap)
-
-    def _note_gap(self) -> None:
-        self.doubt = "the journal is damaged, and the latest changes to files may be left out"
+        return Journal(read, self.note_behind)
 
     def layout(self) -> Iterator[Claim]:
         size, damage = self._block_bytes, self.disk.damage

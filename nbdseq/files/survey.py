@@ -127,7 +127,7 @@ def _sort_out(system: FileSystem, rest: Spans, naming: Naming) -> set[int]:
     def claims() -> Iterator[Claim]:
         yield from system.layout()
         # The search through all files is the long part.
-        if Spans(unused).size_bytes < damage.size_bytes:
+        if system.is_behind or Spans(unused).size_bytes < damage.size_bytes:
             yield from system.contents()
 
     for owner, offset, length in claims():
@@ -143,7 +143,7 @@ def _sort_out(system: FileSystem, rest: Spans, naming: Naming) -> set[int]:
             if len(inodes) < MOST_FILES:
                 inodes.add(owner)
             last = owner
-    for offset, length in unused:
+    for offset, length in () if system.is_behind else unused:
         naming.free += rest.remove(offset, length)
     if not system.doubt:
         left = naming.free if system.unclaimed is Use.FREE else naming.metadata

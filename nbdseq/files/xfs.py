@@ -70,7 +70,7 @@ class Xfs(TopDown):
         if not log_start:
             raise VolumeError("the file system's journal is on another device")
         self._log_range = self._offset(log_start), number(">I", head, 96) * self._block_bytes
-        self._log = Log(disk.part(*self._log_range))
+        self._log = Log(disk.part(*self._log_range), self.note_behind)
         disk.forget()
         head = self._read(0, SECTOR_BYTES, b"XFSB")
         self._size_bytes = number(">Q", head, 8) * self._block_bytes

@@ -5,12 +5,12 @@ those of the kernel's xfs_log_format.h.
 """
 
 import struct
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 from ftl.core.errors import VolumeError
 from ftl.core.units import KIB, MIB, SECTOR_BYTES, divide_up
-from nbdseq.files.base import number, require
+from nbdseq.files.base import DAMAGED_JOURNAL, number, require
 from nbdseq.files.disk import Disk, UnreadableError
 
 _MAGIC = b"\xfe\xed\xba\xbe"
@@ -38,8 +38,9 @@ class LoggedInode:
 
 
 class Log:
-    def __init__(self, disk: Disk) -> None:
-        """The disk is the log alone."""
+    def __init__(self, disk: Disk, note_gap: Callable[[str], None]) -> None:
+        """The disk is the log alone. `note_gap` hears why changes are left out."""
+        self._note_gap = note_gap
         self._disk, self._sectors = disk, disk.size_bytes // SECTOR_BYTES
         self.inodes: dict[int, LoggedInode] = {}
         self._chunks: dict[int, bytes] = {}
@@ -158,17 +159,26 @@ class Log:
     def _last_header(self) -> bytes | None:
         """The log is written round and round, so the head is where the cycle's number drops."""
         if not (cycle := self._cycle_from(0)):
+            self._check_end(0)
             return None
         low, high = 0, self._sectors
         while high - low > 1:
             middle = (low + high) // 2
             low, high = (middle, high) if self._cycle_from(middle) >= cycle else (low, middle)
         head = cycle * self._sectors + low
+        self._check_end(head + 1)
         for place in range(head, head - _RECORDS_IN_FLIGHT * _RECORD_BYTES // SECTOR_BYTES, -1):
             header = self._read(place, 1)
             if header.startswith(_MAGIC) and self._place(number(">Q", header, 16)) >= place:
                 return header
         raise UnreadableError
+
+    def _check_end(self, place: int) -> None:
+        """If what follows the last record is damaged, it may have been further records."""
+        try:
+            self._read(place, 1)
+        except UnreadableError:
+            self._note_gap(DAMAGED_JOURNAL)
 
     def _cycle_from(self, sector: int) -> int:
         """Of the first sector from there on that can be read."""

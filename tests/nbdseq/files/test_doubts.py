@@ -2,9 +2,12 @@
 
 import os
 
+import pytest
+
 from ftl.core.units import BLOCK_BYTES
-from tests.nbdseq.files.rig import made, mark, named, places, put
+from tests.nbdseq.files.rig import in_use, made, mark, named, paths, places, put
 from tests.rigs.commands import run
+from tests.rigs.needs import need_programs
 
 
 def ext4_with_a_file(directory, *options):
@@ -40,3 +43,32 @@ def test_inodes_that_are_lost_with_their_bitmap(tmp_path):
     _, *blocks = records_of_the_file(image := ext4_with_a_file(tmp_path))
     naming = named(image, [(block * BLOCK_BYTES, BLOCK_BYTES) for block in blocks])
     assert naming.metadata and "records are damaged" in naming.reason
+
+
+@pytest.mark.parametrize("feature", ["fast_commit", "^has_journal"])
+def test_a_synced_file_that_the_bitmaps_of_ext4_lack(tmp_path, feature):
+    with in_use(image := made(tmp_path, "ext4", f"-O{feature}")) as point:
+        put(point / "old", "old", sync=True)
+        run("sync", "--file-system", point)
+        put(point / "fresh", "fresh", sync=True)
+        naming = named(image, ranges := places(image, mark("fresh")))
+        assert paths(naming) == ["fresh"] or (naming.unknown == ranges and naming.reason)
+        assert paths(named(image, places(image, mark("old")))) == ["old"]
+    naming = named(image, ranges)
+    assert (paths(naming), naming.reason) == (["fresh"], None)
+
+
+@pytest.mark.parametrize("kind", ["ext4", "xfs"])
+def test_a_file_that_is_lost_with_the_end_of_the_journal(tmp_path, kind):
+    """A volume keeps what was written together in one place, so it is lost together."""
+    need_programs("xfs_io")
+    magic = {"ext4": b"\xc0\x3b\x39\x98\0\0\0", "xfs": b"\xfe\xed\xba\xbe\0\0\0\1"}[kind]
+    with in_use(image := made(tmp_path, kind)) as point:
+        put(point / "old", "old", sync=True)
+        before = places(image, magic, 512)
+        put(point / "fresh", "fresh", sync=True)
+        run("xfs_io", "-x", "-c", "shutdown", point)
+    end = min({*places(image, magic, 512)} - {*before})[0], 64 * BLOCK_BYTES
+    naming = named(image, [end, *places(image, mark("old")), *places(image, mark("fresh"))])
+    assert (paths(naming), naming.unknown) == (["old"], places(image, mark("fresh")))
+    assert "journal is damaged" in naming.reason
