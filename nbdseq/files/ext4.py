@@ -28,10 +28,12 @@ _ENTRY = struct.Struct("<IHBB")
 
 
 class _Group(NamedTuple):
+    flags: int
     block_bitmap: int
     inode_bitmap: int
     inode_table: int
-    flags: int
+    free_clusters: int
+    free_inodes: int
 
 
 class Ext4(TopDown):
@@ -115,6 +117,8 @@ class Ext4(TopDown):
                     continue
                 unit = self._cluster_blocks * size
                 bits = self._bits(group.block_bitmap, self._group_blocks // self._cluster_blocks)
+                # A bitmap has no magic number, and zeroes in its place would make everything free.
+                require(bits.count("0") == group.free_clusters)
                 for run in re.finditer("0+", bits):
                     yield Use.FREE, start * size + run.start() * unit, len(run[0]) * unit
 
@@ -127,7 +131,8 @@ class Ext4(TopDown):
                 if not is_own:
                     yield inode, place, self._inode_bytes
                 raw = self._inode(inode)
-                _, _, _, flags, _, low, high = _INODE.unpack_from(raw)
+                mode, _, _, flags, _, low, high = _INODE.unpack_from(raw)
+                require(mode or is_own)
                 owner = Use.METADATA if is_own or flags & _ATTRIBUTE_VALUE else inode
                 if low or high:
                     yield owner, (high << 32 | low) * size, size
@@ -171,8 +176,10 @@ class Ext4(TopDown):
         for index in range(self._groups):
             with self.where_readable():
                 if not (group := self._group(index)).flags & _NO_INODES:
-                    for bit in re.finditer("1", self._bits(group.inode_bitmap, self._group_inodes)):
+                    bits = self._bits(group.inode_bitmap, self._group_inodes)
+                    for bit in re.finditer("1", bits):
                         yield index * self._group_inodes + bit.start() + 1
+                    require(bits.count("0") == group.free_inodes)
 
     def _runs(self, raw: bytes) -> Iterator[Run]:
         mode, _, sectors, flags, root, *_ = _INODE.unpack_from(raw)
@@ -230,10 +237,13 @@ class Ext4(TopDown):
             leader = index - slot
             block = self._first_block + leader * self._group_blocks + self._has_superblock(leader)
         raw = self._block(block)[slot * self._descriptor_bytes :][: self._descriptor_bytes]
-        *lows, flags = struct.unpack_from("<3I6xH", raw)
-        highs = struct.unpack_from("<3I", raw, 32) if len(raw) > 32 else (0, 0, 0)
-        blocks, inodes, table = (high << 32 | low for low, high in zip(lows, highs, strict=True))
-        return _Group(blocks, inodes, table, flags if self._lesser & _GROUP_FLAGS else 0)
+        *lows, flags = struct.unpack_from("<3I2H2xH", raw)
+        highs = struct.unpack_from("<3I2H", raw.ljust(64, b"\0"), 32)
+        halves = zip(lows, highs, (32, 32, 32, 16, 16), strict=True)
+        return _Group(
+            flags if self._lesser & _GROUP_FLAGS else 0,
+            *(high << bits | low for low, high, bits in halves),
+        )
 
     def _has_superblock(self, group: int) -> bool:
         if self._backups is not None:

@@ -72,3 +72,11 @@ def test_a_file_that_is_lost_with_the_end_of_the_journal(tmp_path, kind):
     naming = named(image, [end, *places(image, mark("old")), *places(image, mark("fresh"))])
     assert (paths(naming), naming.unknown) == (["old"], places(image, mark("fresh")))
     assert "journal is damaged" in naming.reason
+
+
+@pytest.mark.parametrize("which", range(3), ids=["block-bitmap", "inode-bitmap", "inode"])
+def test_a_record_of_ext4_that_reads_as_zeroes(tmp_path, which):
+    image = ext4_with_a_file(tmp_path)
+    overwrite(image, records_of_the_file(image)[which], b"")
+    naming = named(image, ranges := places(image, mark("file")))
+    assert paths(naming) == ["file"] or (naming.unknown == ranges and naming.reason)
