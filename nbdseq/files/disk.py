@@ -42,9 +42,12 @@ class Disk:
         """Later reads see what has been written since."""
         self._pieces.clear()
 
-    def read(self, offset: int, length: int) -> bytes:
+    def check_time(self) -> None:
         if time.monotonic() > self._deadline:
             raise VolumeError("the search for names took too long")
+
+    def read(self, offset: int, length: int) -> bytes:
+        self.check_time()
         number, inside = divmod(offset, _PIECE_BYTES)
         if inside + length <= _PIECE_BYTES:
             with suppress(UnreadableError):

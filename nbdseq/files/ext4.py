@@ -44,13 +44,13 @@ class Ext4(TopDown):
         super().__init__(disk)
         self._journal: Journal | None = None
         self._group = lru_cache(1024)(self._read_group)
-        self._block = lru_cache(64)(self._read_block)
+        self._kept_block = lru_cache(64)(self._read_block)
         self._configure(head := disk.read(KIB, KIB))
         if self._features & _NEEDS_RECOVERY:
             self._journal = self._read_journal(number("<I", head, 0xE0))
             disk.forget()
             self._group.cache_clear()
-            self._block.cache_clear()
+            self._kept_block.cache_clear()
             block, inside = divmod(KIB, self._block_bytes)
             self._configure(self._block(block)[inside:])
         elif not number("<H", head, 0x3A) & _CLEAN:
@@ -268,6 +268,11 @@ class Ext4(TopDown):
     def _bits(self, block: int, count: int) -> str:
         value = int.from_bytes(self._block(block), "little")
         return f"{value:0{8 * self._block_bytes}b}"[::-1][:count]
+
+    def _block(self, block: int) -> bytes:
+        # A search that goes round in circles needs only blocks that are kept.
+        self.disk.check_time()
+        return self._kept_block(block)
 
     def _read_block(self, block: int) -> bytes:
         newer = self._journal and self._journal.newer(block)

@@ -123,18 +123,19 @@ def _sort_out(system: FileSystem, rest: Spans, naming: Naming) -> set[int]:
     damage, inodes, last = system.disk.damage, set[int](), None
     # It counts last, because a file may share these bytes and use them.
     unused: list[Range] = []
+    maybe_used = Spans(damage)
 
     def claims() -> Iterator[Claim]:
         yield from system.layout()
         # The search through all files is the long part.
-        if system.is_behind or Spans(unused).size_bytes < damage.size_bytes:
+        if system.is_behind or maybe_used:
             yield from system.contents()
 
     for owner, offset, length in claims():
         if not damage.touches(offset, length):
             continue
         if owner is Use.FREE:
-            unused += damage.within(offset, length)
+            unused += maybe_used.remove(offset, length)
         elif owner is Use.METADATA:
             naming.metadata += rest.remove(offset, length)
         else:
@@ -154,9 +155,9 @@ def _sort_out(system: FileSystem, rest: Spans, naming: Naming) -> set[int]:
 def _confirmed(
     system: FileSystem, names: list[tuple[int, bytes]]
 ) -> list[tuple[int, bytes, list[Range]]]:
-    claimed: dict[int, list[Range]] = {}
+    claimed: dict[int, set[Range]] = {}
     for owner, offset, length in system.contents({inode for inode, _ in names}):
         if isinstance(owner, int) and (found := system.disk.damage.within(offset, length)):
-            claimed.setdefault(owner, []).extend(found)
+            claimed.setdefault(owner, set()).update(found)
     still = set(system.paths(claimed, {path for _, path in names}))
-    return [(inode, path, claimed[inode]) for inode, path in names if (inode, path) in still]
+    return [(inode, path, [*claimed[inode]]) for inode, path in names if (inode, path) in still]

@@ -1,6 +1,8 @@
 """Where the records do not tell all, the answer says so, and calls no file's bytes free."""
 
 import os
+import struct
+import time
 
 import pytest
 
@@ -80,3 +82,11 @@ def test_a_record_of_ext4_that_reads_as_zeroes(tmp_path, which):
     overwrite(image, records_of_the_file(image)[which], b"")
     naming = named(image, ranges := places(image, mark("file")))
     assert paths(naming) == ["file"] or (naming.unknown == ranges and naming.reason)
+
+
+def test_a_map_that_leads_to_itself_ends_on_time(tmp_path):
+    image, block = ext4_with_a_file(tmp_path, "-O^extent,^64bit"), 30000
+    debugfs(image, f"set_inode_field file block[TIND] {block}")
+    overwrite(image, block, struct.pack("<I", block) * (BLOCK_BYTES // 4))
+    naming = named(image, places(image, mark("file")), deadline=time.monotonic() + 0.5)
+    assert "took too long" in naming.reason
