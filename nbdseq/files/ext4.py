@@ -138,6 +138,10 @@ class Ext4(TopDown):
                     yield owner, (high << 32 | low) * size, size
                 for first, block, length in self._runs(raw) if inode != _RESIZE_INODE else ():
                     yield Use.FREE if first == UNWRITTEN else owner, block * size, length * size
+                    if (cluster := self._cluster_blocks) > 1:
+                        # The bitmap has whole clusters, of which a file may use a part.
+                        start, end = block - block % cluster, divide_up(block + length, cluster)
+                        yield Use.FREE, start * size, (end * cluster - start) * size
 
     def links(self, inode: int) -> int:
         mode, links, *_ = _INODE.unpack_from(self._inode(inode))

@@ -7,6 +7,7 @@ import time
 import pytest
 
 from ftl.core.units import BLOCK_BYTES
+from nbdseq.files import Naming
 from tests.nbdseq.files.rig import in_use, made, mark, named, paths, places, put
 from tests.rigs.commands import run
 from tests.rigs.needs import need_programs
@@ -90,3 +91,9 @@ def test_a_map_that_leads_to_itself_ends_on_time(tmp_path):
     overwrite(image, block, struct.pack("<I", block) * (BLOCK_BYTES // 4))
     naming = named(image, places(image, mark("file")), deadline=time.monotonic() + 0.5)
     assert "took too long" in naming.reason
+
+
+def test_the_rest_of_a_cluster_is_free(tmp_path):
+    image = ext4_with_a_file(tmp_path, "-Obigalloc", "-C16384")
+    ranges = [(places(image, mark("file"))[0][0] + BLOCK_BYTES, 3 * BLOCK_BYTES)]
+    assert named(image, ranges) == Naming(free=ranges)
