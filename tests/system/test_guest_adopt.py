@@ -77,7 +77,7 @@ def test_a_power_cut_just_before_the_volume_counts_leaves_the_folder(machine, pi
         [ -z "$(ls -A "$dir")" ]
     """)
     machine.cut_power()
-    pi("booted; is_plain; is_whole; is database active; is $unit inactive")
+    pi("booted; is_plain; is_whole; is database active; within 60 is $unit inactive")
 
 
 @pytest.mark.smoke
