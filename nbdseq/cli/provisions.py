@@ -45,6 +45,8 @@ _RESERVED_DESCRIPTORS = 24
 _MLOCK_ONFAULT = 1
 #: Loaded with others, and of no use to a request for local storage. Together they have 6 MiB.
 _IDLE_LIBRARIES = re.compile(rb"lib(crypto|ssl|.*openblas|gfortran|quadmath)[^/]*$")
+#: libc's table of characters, which is no code but is used as often.
+_LOCALE = re.compile(rb"/(LC_CTYPE|locale-archive)$")
 
 
 class Places(NamedTuple):
@@ -83,7 +85,9 @@ def lock_code() -> None:
         # By device and inode. Memory that no file backs has inode 0.
         code = {(each[3], each[4]) for each in mappings if b"x" in each[1] and int(each[4])}
         for span, _, _, device, inode, *name in mappings:
-            if (device, inode) in code and not _IDLE_LIBRARIES.search(b" ".join(name)):
+            path = b" ".join(name)
+            is_code = (device, inode) in code and not _IDLE_LIBRARIES.search(path)
+            if is_code or _LOCALE.search(path):
                 start, end = (int(address, 16) for address in span.split(b"-"))
                 lock(start, end - start, _MLOCK_ONFAULT)
 

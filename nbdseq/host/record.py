@@ -10,6 +10,7 @@ import json
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import lru_cache
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -45,6 +46,15 @@ class Record(Fields):
     sector_bytes: int = 0
 
 
+@lru_cache(16)
+def _digest(volume: Path) -> str:
+    """This takes OpenSSL. A keeper asks only as it ends, and a server, which asks again and again,
+    would have to read that library back whenever memory is short."""
+    import hashlib
+
+    return hashlib.sha256(bytes(volume)).hexdigest()[:12]
+
+
 class RunDirectory:
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -59,10 +69,7 @@ class RunDirectory:
 
     @classmethod
     def of(cls, volume: Path) -> "RunDirectory":
-        # It loads OpenSSL, and a keeper asks only as it ends.
-        import hashlib
-
-        return cls(ROOT / hashlib.sha256(bytes(volume)).hexdigest()[:12])
+        return cls(ROOT / _digest(volume))
 
     @classmethod
     def all(cls) -> list["RunDirectory"]:

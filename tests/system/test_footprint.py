@@ -1,12 +1,15 @@
 """What a server and a keeper cost a small machine."""
 
+import sys
 import time
 from pathlib import Path
 
 import pytest
 
 from ftl.core.units import GIB, MIB
+from ftl.volume.directory import VolumeDirectory
 from nbdseq.cli.heartbeat import CALM_SECONDS, DOZE_SECONDS
+from nbdseq.status import mounting
 from tests.rigs import footprint
 from tests.rigs.commands import run, wait_until
 from tests.rigs.needs import need_programs
@@ -24,6 +27,15 @@ def test_a_keeper_is_small_and_a_servers_code_stays_in_memory(tmp_path):
         code = [each for each, head in zip(flags, mappings, strict=False) if "/numpy/" in head]
         assert code and all("lo" in each for each in code)
         nbdseq("detach", volume)
+
+
+def test_looking_for_the_mount_again_needs_no_library_that_may_have_left_memory(
+    tmp_path, monkeypatch
+):
+    directory = VolumeDirectory(tmp_path)
+    mounting.describe(directory)
+    monkeypatch.setitem(sys.modules, "hashlib", None)
+    assert mounting.describe(directory) is None
 
 
 @pytest.mark.slow
