@@ -32,7 +32,7 @@ class Pace:
     def __init__(self, now: Callable[[], float], *, is_on: bool) -> None:
         self._now, self.is_on = now, is_on
         self._bytes, self._seconds = float(_FIRST_BYTES), _FIRST_SECONDS
-        self._committed_at = self._bulk_at = -math.inf
+        self._started_at, self._committed_at, self._bulk_at = now(), -math.inf, -math.inf
         self._brief_count, self.syncs_briefly = 0, False
         #: The most that bulk writes may have on their way to the disk.
         self.most_bytes = _LEAST_BACKLOG_BYTES if is_on else _UNLIMITED
@@ -62,11 +62,17 @@ class Pace:
     def expects_commits(self) -> bool:
         return self.is_on and self._now() - self._committed_at < _COMMITS_SECONDS
 
+    def is_gentle(self) -> bool:
+        """Whether background work must keep out of a commit's way. After a start, the first write
+        is as likely to be one as anything."""
+        is_new = self._bulk_at == -math.inf and self._now() - self._started_at < _COMMITS_SECONDS
+        return self.expects_commits() or (is_new and self.is_on)
+
     def piece_bytes(self, *, idle: bool = False) -> int:
         """The most that background work may ask of the disk at once. After `idle` time, a commit
         is as likely as anything."""
         is_bulk = self._now() - self._bulk_at < _BULK_SECONDS
-        if is_bulk or not (self.expects_commits() or (idle and self.is_on)):
+        if is_bulk or not (self.is_gentle() or (idle and self.is_on)):
             return self.most_bytes
         return max(_LEAST_PIECE_BYTES, self._bytes_in(_PIECE_SECONDS) // MIB * MIB)
 

@@ -32,14 +32,18 @@ class Aged:
         self.disk, self.clock = TimedDisk(geometry.device_bytes), Clock()
         format_volume(self.disk, store, geometry, bytes(range(16)), parity=True)
         self.runtime, self.random = TimedRuntime(self.disk, self.clock), Random(1)
-        storage = Storage(self.disk, store, bytearray(staging_bytes(geometry.blocks)))
-        self.engine = open_engine(Superblocks.read(self.disk), storage, self.runtime, OpenOptions())
+        self._storage = Storage(self.disk, store, bytearray(staging_bytes(geometry.blocks)))
+        self.open()
         draws = np.random.default_rng(0).integers(geometry.blocks, size=3 * geometry.blocks // 2)
         self.runtime.wait(self.engine.scatter(np.arange(geometry.blocks), NOISE[:BLOCK]))
         self.disk.limit(500, bytes_per_second)
         self.runtime.wait(self.engine.scatter(draws, NOISE[:BLOCK]))
         self.runtime.wait(self.engine.flush())
         self._tick()
+
+    def open(self):
+        superblocks = Superblocks.read(self.disk)
+        self.engine = open_engine(superblocks, self._storage, self.runtime, OpenOptions())
 
     def _tick(self):
         self.engine.tick()
@@ -82,6 +86,16 @@ def test_a_commit_alone(bytes_per_second, slack):
     [trickle], [steady] = volume.run(volume.commits(20, 2)), volume.run(volume.commits(6, 0))
     assert volume.engine.counters.cleaned_segments > before + 5
     assert max(trickle, steady) <= 0.05 * slack
+
+
+def test_the_first_commits_after_a_start():
+    volume = Aged(20e6)
+    volume.runtime.wait(volume.engine.stop())
+    volume.open()
+    volume.runtime.wait(volume.sleep(0.1))
+    assert volume.engine.log.space.is_cleaning
+    assert volume.engine.log.piece_bytes() == MIB
+    assert volume.run(volume.commits(3, 0.1))[0] <= 0.25
 
 
 @pytest.mark.parametrize("bytes_per_second, slack", [(100e6, 1), (20e6, 5)])

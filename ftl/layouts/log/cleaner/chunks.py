@@ -74,7 +74,7 @@ class ChunkReader:
         at_once = max(1, self._log.piece_bytes() // BLOCK_BYTES // size)
         for first, start in product(range(0, len(chunks), at_once), range(0, size, piece)):
             await self._log.let_flushes_pass()
-            is_gentle = self._log.pace.expects_commits()
+            is_gentle = self._log.pace.is_gentle()
             some = chunks[first : first + at_once]
             job = partial(_read, device, some, start, start + piece, evict, is_gentle)
             await self._runtime.run(Lane.CLEAN, job)
