@@ -30,7 +30,7 @@ LONG_BLOCKS, _LONG_BATCH_BLOCKS = 32, 3072
 class Asker(Enum):
     #: Only its small writes may pass others, or have what is set aside.
     CLIENT = auto()
-    #: Defrag, repair or a snapshot.
+    #: Work that the layout does for an owner, such as defrag or repair.
     UPKEEP = auto()
     #: What an earlier run left in staging, and so has its slots already.
     REPLAY = auto()
