@@ -21,6 +21,8 @@ from nbdseq.server.shared import Recorder, Shared, log
 _FINISH_SECONDS = 1.5
 _ABORT_SECONDS = 0.5
 _DEFAULT_LIMITS = Limits()
+#: uvloop keeps no hold on an acceptor, so the collector could close a running server's socket.
+_running: set["Server"] = set()
 
 
 class Server:
@@ -72,6 +74,7 @@ class Server:
             sock=self._listener.socket.dup(),
             backlog=BACKLOG,
         )
+        _running.add(self)
         listener = self._listener
         if isinstance(listener, TcpListener) and not (listener.local or self._shared.tls_context):
             log.warning(
@@ -99,6 +102,7 @@ class Server:
         acceptor, self._acceptor = self._acceptor, None
         if acceptor is None:
             return
+        _running.discard(self)
         self._shared.stopping = True
         acceptor.close()
         self._listener.close()
