@@ -32,7 +32,7 @@ RECORDS = (
 )
 #: With the volume's id behind it, an empty file that says that there is damage.
 DAMAGE_MARK = "damaged-"
-_RESERVED_PREFIXES = ("volume.json", "cache.json", "map.lmdb", DAMAGE_MARK, *RECORDS)
+_RESERVED_PREFIXES = ("volume.json", "cache.json", "map.lmdb", *RECORDS)
 
 
 class InUseError(VolumeError):

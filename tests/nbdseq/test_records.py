@@ -11,3 +11,7 @@ def test_the_directory_knows_every_record_and_keeps_data_off_its_name(tmp_path):
     names = {each.FILE for each in kinds if isinstance(each, type) and hasattr(each, "FILE")}
     assert names == set(RECORDS)
     assert all(VolumeDirectory(tmp_path).is_metadata(tmp_path / name) for name in names)
+
+
+def test_a_name_that_only_begins_like_the_damage_mark_is_free_for_data(tmp_path):
+    assert not VolumeDirectory(tmp_path).is_metadata(tmp_path / "damaged-card.img")
