@@ -11,8 +11,9 @@ from ftl.core.units import MIB
 
 #: The disk's time that may lie ahead of a flush. Much less would leave the disk idle at times.
 _BACKLOG_SECONDS, _LEAST_BACKLOG_BYTES = 0.1, 8 * MIB
-#: While a database has the disk to itself, other work goes in pieces that take about so long.
-_PIECE_SECONDS, _LEAST_PIECE_BYTES = 0.01, MIB
+#: Unless bulk writers need it, other work goes in pieces that take about so long. A disk with a
+#: cache takes a short write several times as fast as it can go on, and a commit pays for the rest.
+_PIECE_SECONDS, _LEAST_PIECE_BYTES = 0.002, MIB
 #: Until it has been measured, the disk is taken for a slow card.
 _FIRST_BYTES, _FIRST_SECONDS = MIB, 0.05
 #: Shorter writes tell more of its latency than of its rate.
@@ -25,6 +26,8 @@ _SAVING_SECONDS, _FEWEST_LEAVES = 0.05, 64
 _FADING = 0.75
 #: For how long after a small flush another is expected, and likewise for bulk writes.
 _COMMITS_SECONDS, _BULK_SECONDS = 60, 1
+#: A commit that comes so long after bulk writes, and finds no writer waiting, shows their end.
+_LULL_SECONDS = 0.05
 _UNLIMITED = 1 << 62
 
 
@@ -32,7 +35,8 @@ class Pace:
     def __init__(self, now: Callable[[], float], *, is_on: bool) -> None:
         self._now, self.is_on = now, is_on
         self._bytes, self._seconds = float(_FIRST_BYTES), _FIRST_SECONDS
-        self._started_at, self._committed_at, self._bulk_at = now(), -math.inf, -math.inf
+        self._committed_at = self._bulk_at = -math.inf
+        self.writers_waiting = 0
         self._brief_count, self.syncs_briefly = 0, False
         #: The most that bulk writes may have on their way to the disk.
         self.most_bytes = _LEAST_BACKLOG_BYTES if is_on else _UNLIMITED
@@ -54,7 +58,9 @@ class Pace:
         return max(_FEWEST_LEAVES, int(saved_count * growth))
 
     def note_commit(self) -> None:
-        self._committed_at = self._now()
+        self._committed_at = now = self._now()
+        if now - self._bulk_at > _LULL_SECONDS and not self.writers_waiting:
+            self._bulk_at = -math.inf
 
     def note_bulk(self) -> None:
         self._bulk_at = self._now()
@@ -63,18 +69,19 @@ class Pace:
         return self.is_on and self._now() - self._committed_at < _COMMITS_SECONDS
 
     def is_gentle(self) -> bool:
-        """Whether background work must keep out of a commit's way. After a start, the first write
-        is as likely to be one as anything."""
-        is_new = self._bulk_at == -math.inf and self._now() - self._started_at < _COMMITS_SECONDS
-        return self.expects_commits() or (is_new and self.is_on)
+        """Whether background work must keep out of a commit's way."""
+        return self.expects_commits() or (self.is_on and not self._is_bulk())
 
-    def piece_bytes(self, *, idle: bool = False) -> int:
-        """The most that background work may ask of the disk at once. After `idle` time, a commit
-        is as likely as anything."""
-        is_bulk = self._now() - self._bulk_at < _BULK_SECONDS
-        if is_bulk or not (self.is_gentle() or (idle and self.is_on)):
+    def piece_bytes(self) -> int:
+        """The most that background work may ask of the disk at once. Without bulk writes, the next
+        write is as likely to be a commit as anything."""
+        if self._is_bulk() or not self.is_on:
             return self.most_bytes
         return max(_LEAST_PIECE_BYTES, self._bytes_in(_PIECE_SECONDS) // MIB * MIB)
+
+    def _is_bulk(self) -> bool:
+        seconds = math.inf if self.writers_waiting else _BULK_SECONDS
+        return self._now() - self._bulk_at < seconds
 
     def _bytes_in(self, seconds: float) -> int:
         return int(min(_UNLIMITED, seconds * self._bytes / max(self._seconds, 1e-9)))

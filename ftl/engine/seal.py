@@ -50,7 +50,7 @@ class Sealer:
     def __post_init__(self) -> None:
         self.batch_blocks = min(BATCH_BLOCKS, self._staging.slot_count // 4)
         self._long_batch_blocks = min(_LONG_BATCH_BLOCKS, self._staging.slot_count * 3 // 8)
-        self._flushes_waiting = self._writers_waiting = 0
+        self._flushes_waiting = 0
         #: The room that small writes have got since the backlog became too long for others.
         self._passed_blocks = 0
         self._pace = self._queue.pace
@@ -198,7 +198,7 @@ class Sealer:
 
     def _note_rush(self) -> None:
         """A client waits for its writes before it flushes. So this flush waits for another's."""
-        if self._flushes_waiting and self._writers_waiting:
+        if self._flushes_waiting and self._pace.writers_waiting:
             self._layout.rush()
 
     def _room_to_write(self, asker: Asker) -> int:
@@ -218,11 +218,11 @@ class Sealer:
             self.raise_if_refused()
             self._layout.raise_if_stuck(began_at)
             since = self._runtime.now()
-            self._writers_waiting += 1
+            self._pace.writers_waiting += 1
             try:
                 self._note_rush()
                 await self._health.progress.wait()
             finally:
-                self._writers_waiting -= 1
+                self._pace.writers_waiting -= 1
             self._counters.throttled_seconds += self._runtime.now() - since
         return count

@@ -80,12 +80,20 @@ class Aged:
 @pytest.mark.parametrize("bytes_per_second, slack", [(100e6, 1), (20e6, 5)])
 def test_a_commit_alone(bytes_per_second, slack):
     volume = Aged(bytes_per_second)
-    # For a second after bulk writes, more of them are expected.
+    # For a second after bulk writes, or until commits show their end, more are expected.
     volume.runtime.wait(volume.sleep(1.5))
     before = volume.engine.counters.cleaned_segments
     [trickle], [steady] = volume.run(volume.commits(20, 2)), volume.run(volume.commits(6, 0))
     assert volume.engine.counters.cleaned_segments > before + 5
     assert max(trickle, steady) <= 0.05 * slack
+
+
+def test_commits_that_follow_a_copy_at_once():
+    volume = Aged(100e6)
+    volume.run(volume.copy(16 * MIB))
+    volume.run(volume.commits(0.3, 0))
+    assert volume.engine.log.pace.piece_bytes() == MIB
+    assert volume.run(volume.commits(1, 0))[0] <= 0.05
 
 
 def test_the_first_commits_after_a_start():
@@ -94,7 +102,7 @@ def test_the_first_commits_after_a_start():
     volume.open()
     volume.runtime.wait(volume.sleep(0.1))
     assert volume.engine.log.space.is_cleaning
-    assert volume.engine.log.piece_bytes() == MIB
+    assert volume.engine.log.pace.piece_bytes() == MIB
     assert volume.run(volume.commits(3, 0.1))[0] <= 0.25
 
 

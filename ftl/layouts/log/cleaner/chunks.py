@@ -68,10 +68,10 @@ class ChunkReader:
 
     async def _read(self, device: Source, chunks: list[Chunk], *, evict: bool) -> None:
         """In several jobs, if a commit might otherwise wait for all of it."""
-        piece, size = self._log.piece_bytes() // BLOCK_BYTES, len(chunks[0].blocks)
+        piece, size = self._log.pace.piece_bytes() // BLOCK_BYTES, len(chunks[0].blocks)
+        at_once = max(1, piece // size)
         if piece >= size or any(chunk.parts is not None for chunk in chunks):
             piece = size
-        at_once = max(1, self._log.piece_bytes() // BLOCK_BYTES // size)
         for first, start in product(range(0, len(chunks), at_once), range(0, size, piece)):
             await self._log.let_flushes_pass()
             is_gentle = self._log.pace.is_gentle()

@@ -92,7 +92,7 @@ class Evacuator:
     async def _seal_gently(self, stopping: Callable[[], bool], *, everything: bool) -> None:
         """While a commit may come at any moment, leave only a little at a time in its way."""
         log = self._log
-        while (piece_bytes := log.piece_bytes()) < log.pace.most_bytes:
+        while (piece_bytes := log.pace.piece_bytes()) < log.pace.most_bytes:
             await self._let_the_disk_catch_up(piece_bytes // 4, stopping)
             piece = piece_bytes // BLOCK_BYTES
             if stopping() or not self._sealer.seal_piece(piece, everything=everything):

@@ -133,10 +133,6 @@ class Log(Committed):
     def written_count(self) -> int:
         return self._queue.written
 
-    def piece_bytes(self) -> int:
-        """The most that background work may ask of the disk at once."""
-        return self.pace.piece_bytes(idle=self.space.is_idle)
-
     # Reading.
 
     def current_map(self) -> BlockMap:
