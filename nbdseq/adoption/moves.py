@@ -17,6 +17,7 @@ from ftl.core.errors import VolumeError
 from ftl.core.units import format_size
 from ftl.devices.s3.key_file import KeyFile
 from ftl.devices.s3.settings import Location
+from ftl.volume.owner import Owner
 from nbdseq.adoption import fitness, record, sizing, swap, trees, units, users, volumes
 from nbdseq.adoption.record import Adoption, Phase
 from nbdseq.backup import setup
@@ -78,8 +79,9 @@ class Mover:
         size_bytes, survey = self._check(request, volume)
         adoption = Adoption(name, str(folder), str(volume), os.urandom(4).hex())
         backup = _backup_of(request, volume)
+        owner = None if request.volume else volumes.server_user(folder)
         if (target := backup.get("backup")) and not (request.volume or Location.parse(target)):
-            volumes.refuse_unwritable(Path(target), folder)
+            volumes.refuse_unwritable(Path(target), owner)
         adoption = adoption.saved(keeps_volume=bool(request.volume), **backup)
         with self._on_failure(name, made=None if folder.exists() else folder):
             folder.mkdir(exist_ok=True)
@@ -89,7 +91,7 @@ class Mover:
                 if request.volume:
                     self._try_out(adoption)
                 else:
-                    self._fill(adoption, size_bytes, survey)
+                    self._fill(adoption, owner, size_bytes, survey)
             except (VolumeError, OSError):
                 # That would be the cause.
                 _refuse_disturbed(folder, folder, before)
@@ -142,12 +144,14 @@ class Mover:
             )
         return size_bytes, survey
 
-    def _fill(self, adoption: Adoption, size_bytes: int, survey: trees.Survey) -> None:
+    def _fill(
+        self, adoption: Adoption, owner: Owner | None, size_bytes: int, survey: trees.Survey
+    ) -> None:
         folder, volume = Path(adoption.folder), Path(adoption.volume)
         held, size = format_size(survey.size_bytes), format_size(size_bytes)
         self.say(f"Copying {held} to a new volume of {size}.")
         with self.bar("writing the data file") as progress:
-            volumes.create(volume, folder, size_bytes, progress)
+            volumes.create(volume, owner, size_bytes, progress)
         volumes.mount(volume, staging := adoption.staging)
         # initdb and others want an empty folder. e2fsck makes this again if it needs it.
         (staging / "lost+found").rmdir()

@@ -38,14 +38,16 @@ def refuse(folder: Path, moved_to: Path | None = None) -> None:
             raise mounts.BusyError(f"{folder} is in use: {file} holds {device}")
     if not (processes := _processes(folder, place, own)):
         return
-    units = ["".join(_units_of(process)[-1:]) for process in processes]
+    nests = [_units_of(process) for process in processes]
+    units = ["".join(nest[-1:]) for nest in nests]
     names = [
         f"{_read(process / 'comm').strip()} (process {process.name}{f', {unit}' * bool(unit)})"
         for process, unit in zip(processes[:_NAMED_USERS], units, strict=False)
     ]
     more = f" and {len(processes) - len(names)} more" * (len(processes) > len(names))
-    advice = _advice([_units_of(process) for process in processes])
-    raise mounts.BusyError(f"{folder} is in use by {', '.join(names)}{more}; first {advice}")
+    raise mounts.BusyError(
+        f"{folder} is in use by {', '.join(names)}{more}; first {_advice(nests)}"
+    )
 
 
 def _processes(folder: Path, place: Path, own: list[_Mount]) -> list[Path]:

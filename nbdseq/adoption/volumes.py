@@ -52,9 +52,8 @@ def refuse_unfit(volume: Path) -> None:
         pass
 
 
-def refuse_unwritable(target: Path, folder: Path) -> None:
+def refuse_unwritable(target: Path, owner: Owner | None) -> None:
     """The folder for the backup of a volume that `create` has yet to make."""
-    owner = _server_user(folder)
     with folders.lent(target, owner):
         if not _test("-w", target, owner):
             raise VolumeError(
@@ -64,12 +63,12 @@ def refuse_unwritable(target: Path, folder: Path) -> None:
             )
 
 
-def create(volume: Path, folder: Path, size_bytes: int, progress: trees.Progress) -> None:
+def create(volume: Path, owner: Owner | None, size_bytes: int, progress: trees.Progress) -> None:
     if not VOLUMES.exists():
         VOLUMES.mkdir()
         VOLUMES.chmod(0o755)
     volume.mkdir(0o700)
-    if owner := _server_user(folder):
+    if owner:
         os.chown(volume, *owner)
     create_volume(volume, CreateOptions.suited(size_bytes), progress=progress)
     sync_names(volume)
@@ -77,7 +76,7 @@ def create(volume: Path, folder: Path, size_bytes: int, progress: trees.Progress
 
 def give_to_server_user(volume: Path, folder: Path) -> None:
     """A volume that root has restored, so that its server does not run as root."""
-    if _is_removable(volume) and not volume.stat().st_uid and (owner := _server_user(folder)):
+    if _is_removable(volume) and not volume.stat().st_uid and (owner := server_user(folder)):
         # The directory last, so that an interrupted run is repeated.
         for path in *volume.iterdir(), volume:
             os.chown(path, *owner, follow_symlinks=False)
@@ -131,13 +130,14 @@ def _is_removable(volume: Path) -> bool:
     return volume.parent == VOLUMES.resolve() and not VolumeDirectory(volume).read_manifest().data
 
 
-def _server_user(folder: Path) -> Owner | None:
+def server_user(folder: Path) -> Owner | None:
     """None for root, if there is no such user, or the installation or the folder is out of its
     reach. A server that cannot find the folder would never tell that it is filling up."""
     with suppress(KeyError):
         account = pwd.getpwnam(_USER)
         owner = Owner(account.pw_uid, account.pw_gid)
-        if _test("-e", folder, owner) and _can_run(owner):
+        # The folder itself may be yet to be made.
+        if _test("-x", folder.parent, owner) and _can_run(owner):
             return owner
     return None
 

@@ -120,7 +120,7 @@ def test_unfit_folders_and_backups_are_refused(machine, tmp_path):
 def test_a_backup_that_the_server_could_not_write_is_refused_before_the_copy(
     machine, tmp_path, monkeypatch, exists
 ):
-    monkeypatch.setattr(volumes, "_server_user", lambda _: Owner(900, 900))
+    monkeypatch.setattr(volumes, "server_user", lambda _: Owner(900, 900))
     (closed := tmp_path / "closed").mkdir(0o700)
     if exists:
         (closed / "backup").mkdir()
@@ -128,7 +128,7 @@ def test_a_backup_that_the_server_could_not_write_is_refused_before_the_copy(
     assert [path.stat().st_uid for path in closed.iterdir()] == [0] * exists
     with TemporaryDirectory() as reachable:
         os.chmod(reachable, 0o700)
-        volumes.refuse_unwritable(Path(reachable), machine.folder)
+        volumes.refuse_unwritable(Path(reachable), Owner(900, 900))
         assert not os.stat(reachable).st_uid
 
 
@@ -327,4 +327,5 @@ def test_the_server_runs_as_a_user_who_can_see_how_full_the_folder_is(tmp_path, 
     monkeypatch.setattr(volumes, "_can_run", lambda _: True)
     (folder := tmp_path / "data").mkdir()
     tmp_path.chmod(0o700)
-    assert volumes._server_user(Path("/root")) and not volumes._server_user(folder)
+    assert volumes.server_user(Path("/root")) and not volumes.server_user(folder)
+    assert volumes.server_user(Path("/not-yet-made"))
