@@ -29,8 +29,7 @@ _syscall.argtypes, _syscall.restype = [ctypes.c_long] * 6, ctypes.c_long
 
 class VectoredReader:
     def __init__(self, descriptor: int) -> None:
-        is_wide = ctypes.sizeof(ctypes.c_long) == 8
-        self._calls = _CALLS.get(os.uname().machine) if is_wide else None
+        self._calls = _CALLS.get(os.uname().machine)
         self._descriptor, self._context = descriptor, ctypes.c_long()
         self._lock = threading.Lock()
 
@@ -60,7 +59,7 @@ class VectoredReader:
 
     def _open(self, set_up: int) -> bool:
         if _syscall(set_up, _MOST_PIECES, ctypes.addressof(self._context), 0, 0, 0):
-            self._calls = None
+            # The machine may be out of contexts or memory for now. Another try costs one call.
             return False
         self._requests = requests = np.zeros((_MOST_PIECES, _REQUEST_WORDS), np.int64)
         requests[:, _FLAGS], requests[:, _DESCRIPTOR] = os.RWF_NOWAIT << 32, self._descriptor << 32

@@ -77,6 +77,19 @@ def test_a_kernel_that_refuses_a_call_still_gives_the_pieces(device, monkeypatch
     test_each_piece_goes_to_its_place(device, 100)
 
 
+def test_a_context_that_was_refused_is_asked_for_again(device, monkeypatch):
+    real, (set_up, _, _, submit), calls = vectored._syscall, vectored._CALLS[os.uname().machine], []
+    for refused in (set_up, None):
+
+        def call(*of, refused=refused):
+            calls.append(of[0])
+            return -1 if of[0] == refused else real(*of)
+
+        monkeypatch.setattr(vectored, "_syscall", call)
+        test_each_piece_goes_to_its_place(device, 100)
+        assert (submit in calls) == (refused is None)
+
+
 def test_no_piece_is_read_beyond_the_buffer(device):
     offsets, lengths, buffer, starts = pieces(0, 100)
     with pytest.raises(ValueError, match="outside"):
