@@ -11,6 +11,7 @@ import errno
 import math
 import os
 import struct
+import threading
 import time
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterator
@@ -37,6 +38,7 @@ _FREE_TREE_AT = _HEADER.size + _META.size - 4
 _MAIN_TREE_AT = _FREE_TREE_AT + _TREE.size
 _LAST_PAGE_AT = _MAIN_TREE_AT + _TREE.size
 _META_BYTES = _LAST_PAGE_AT + 2 * _WORD.size
+_UNSUPPORTED = (errno.EOPNOTSUPP, errno.EINVAL, errno.ENOSYS, errno.EPERM)
 _RETRY_SECONDS = 0.1
 _IMPATIENT_SECONDS = 300
 _MAGIC = 0xBEEFC0DE
@@ -102,6 +104,11 @@ class Page:
 Trail = list[tuple[Page, int]]
 
 
+class UncachedError(Exception):
+    def __init__(self, offset: int) -> None:
+        self.offset = offset
+
+
 class PageFile:
     """The caller holds an LMDB transaction, so that no page that it follows is reused."""
 
@@ -110,6 +117,9 @@ class PageFile:
         self._descriptor = descriptor
         self._patience_seconds = patience_seconds
         self._gave_up_at = -math.inf
+        #: A thread whose reads raise `UncachedError` rather than wait, where the kernel can tell.
+        self.hurried_thread: int | None = None
+        self._can_hurry = hasattr(os, "RWF_NOWAIT")
         self.page_bytes = 0
         self.page_bytes = self.meta(0).page_bytes
         #: Hashes of the pages and the lists of free pages that have been found sound.
@@ -258,6 +268,16 @@ class PageFile:
         return data
 
     def _pread(self, length: int, offset: int) -> bytes:
+        if self._can_hurry and self.hurried_thread == threading.get_ident():
+            try:
+                data = bytearray(length)
+                # Some kernels give nothing for a page that is missing, as at the end of a file.
+                if count := os.preadv(self._descriptor, [data], offset, os.RWF_NOWAIT):
+                    return bytes(memoryview(data)[:count])
+            except (OSError, NotImplementedError) as error:
+                self._can_hurry = isinstance(error, OSError) and error.errno not in _UNSUPPORTED
+            if self._can_hurry:
+                raise UncachedError(offset)
         began_at = time.monotonic()
         while True:
             try:

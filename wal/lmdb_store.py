@@ -7,9 +7,11 @@ does it survive damaged pages, so it is left to write, and to keep a reader's pa
 import errno
 import os
 import sys
+import threading
 from bisect import bisect_left
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
 from itertools import chain
 from pathlib import Path
 from typing import TypeVar
@@ -21,8 +23,8 @@ from wal import lmdb_guard as guard
 from wal.accounting import written_by_thread
 from wal.in_place import overwrite_in_place
 from wal.lmdb_environment import Environment
-from wal.lmdb_pages import Page, PageFile, Trail, Tree
-from wal.store import Commit, CorruptError, Store
+from wal.lmdb_pages import Page, PageFile, Trail, Tree, UncachedError
+from wal.store import ColdError, Commit, CorruptError, Store
 
 T = TypeVar("T")
 
@@ -219,6 +221,21 @@ class LmdbStore(Store):
                 cursor.delete()
 
     def _read(self, name: bytes, look: Callable[[Tree], T]) -> T:
+        self._pages.hurried_thread = None if self.may_wait else threading.get_ident()
+        try:
+            return self._read_pinned(name, look)
+        except UncachedError as error:
+            raise ColdError(error.offset, partial(self._warm, name, look)) from None
+        finally:
+            self._pages.hurried_thread = None
+
+    def _warm(self, name: bytes, look: Callable[[Tree], object]) -> None:
+        """With no transaction, whose lock would make the reading thread wait after all. So commits
+        may reuse the pages meanwhile, and nothing that is found here counts."""
+        with suppress(OSError):
+            look(self._pages.named_tree(self._pages.newest_meta(), name))
+
+    def _read_pinned(self, name: bytes, look: Callable[[Tree], T]) -> T:
         """Look at a tree as of one commit."""
         environment, pages = self._environment, self._pages
         with self._translated():

@@ -7,7 +7,7 @@ atomic, and durable when it returns. One thread commits, while another reads. Fa
 
 import errno
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 from sortedcontainers import SortedDict
@@ -24,6 +24,15 @@ class CorruptError(OSError):
         return f"{super().__str__()}; stop the volume and run nbdseq recover"
 
 
+class ColdError(OSError):
+    """A read that may not wait needs the disk at this offset. `warm` waits for all that the read
+    needs, on any thread, and raises nothing."""
+
+    def __init__(self, offset: int, warm: Callable[[], None]) -> None:
+        super().__init__(errno.EAGAIN, "this part of the map is not in memory")
+        self.offset, self.warm = offset, warm
+
+
 @dataclass(frozen=True)
 class Commit:
     record: tuple[int, bytes] | None = None
@@ -36,6 +45,8 @@ class Commit:
 class Store(ABC):
     #: What its commits have written to a file since it was opened.
     written_bytes = 0
+    #: Set by the thread that reads. If not, a store that can tell raises `ColdError` instead.
+    may_wait = True
 
     @abstractmethod
     def commit(self, commit: Commit) -> None: ...

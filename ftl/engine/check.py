@@ -2,6 +2,7 @@
 
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -43,11 +44,11 @@ class Check:
 
     async def verify(self, ids: Numbers, *, uncached: bool = True) -> None:
         """Wherever they are by now. Give them in device order."""
-        listed = self._current_map().get(ids)
+        look = self._current_map().look
+        listed = await look(lambda: self._current_map().get(ids))
         for start in range(0, len(ids), _BLOCKS_AT_ONCE):
-            rows, block_map = slice(start, start + _BLOCKS_AT_ONCE), self._current_map()
-            part = self._follow(ids[rows], listed[rows, ADDRESS], listed[rows, FRAME])
-            entries = block_map.get(part)
+            rows = slice(start, start + _BLOCKS_AT_ONCE)
+            part, entries = await look(partial(self._find, ids[rows], listed[rows]))
             order = entries[:, ADDRESS].argsort(kind="stable")
             order = order[entries[order, ADDRESS] > ZERO]
             fetched = await self._fetcher.start(entries[order], uncached=uncached)
@@ -60,7 +61,10 @@ class Check:
 
     async def walk(self, unverified: Callable[[Entries], Mask] | None = None) -> None:
         """Go through the whole map, and verify these blocks, or all of them."""
-        for ids, entries, _ in self._current_map().walk_all():
+        first, block_map = 0, self._current_map()
+        end = block_map.end_id
+        while first < end:
+            ids, entries, first = await block_map.look(partial(block_map.step, first, end))
             chosen = unverified(entries) if unverified else entries[:, ADDRESS] > ZERO
             # One may have been given up meanwhile, and moved to where this pass had been.
             rows = (chosen | _is_given_up(entries)).nonzero()[0]
@@ -76,6 +80,11 @@ class Check:
         remain = (entries[:, ADDRESS] == addresses) | _is_given_up(entries)
         damaged, unread = ids[remain], ids[remain & np.array(unreadable, bool)]
         return Findings(np.unique(damaged).tolist(), self.faults, np.unique(unread).tolist())
+
+    def _find(self, ids: Numbers, listed: Entries) -> tuple[Numbers, Entries]:
+        block_map = self._current_map()
+        ids = self._follow(ids, listed[:, ADDRESS], listed[:, FRAME])
+        return ids, block_map.get(ids)
 
 
 def _is_given_up(entries: Entries) -> Mask:

@@ -9,6 +9,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Coroutine
 from typing import Any
 
+from ftl.core.arrays import Numbers
 from ftl.core.runtime import Future
 
 #: Told how much of a long job is done, and of how much.
@@ -40,6 +41,9 @@ class Layout(ABC):
 
     def rush(self) -> None:  # noqa: B027
         """A flush waits for other clients' blocks, so leave out what work they can do without."""
+
+    def consult_map(self, blocks: Numbers) -> None:  # noqa: B027
+        """Read what a change of these blocks will need of the map, besides their own entries."""
 
     @abstractmethod
     def room_to_zero(self, credits: int) -> int:

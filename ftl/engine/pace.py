@@ -20,9 +20,9 @@ _FIRST_BYTES, _FIRST_SECONDS = MIB, 0.05
 _LEAST_MEASURED_BYTES = MIB // 2
 #: After so many syncs of little that each took less, the next is expected to be as brief.
 _BRIEF_SYNCS, _BRIEF_SECONDS, BRIEF_BYTES = 8, 0.002, MIB // 4
-#: How long a commit may spend on the map's leaves, which lie all over its file, while writers may
-#: wait for the next one. A checkpoint begins with few, and at most doubles them each time.
-_SAVING_SECONDS, _FEWEST_LEAVES = 0.05, 64
+#: How long a commit may spend on the map's leaves, which lie all over its file. A flush may have to
+#: wait for all of them. A checkpoint begins with few, and at most doubles them each time.
+_SAVING_SECONDS, _FEWEST_LEAVES = 0.025, 32
 _FADING = 0.75
 #: For how long after a small flush another is expected, and likewise for bulk writes.
 _COMMITS_SECONDS, _BULK_SECONDS = 60, 1
@@ -80,8 +80,7 @@ class Pace:
         return max(_LEAST_PIECE_BYTES, self._bytes_in(_PIECE_SECONDS) // MIB * MIB)
 
     def _is_bulk(self) -> bool:
-        seconds = math.inf if self.writers_waiting else _BULK_SECONDS
-        return self._now() - self._bulk_at < seconds
+        return self._now() - self._bulk_at < _BULK_SECONDS
 
     def _bytes_in(self, seconds: float) -> int:
         return int(min(_UNLIMITED, seconds * self._bytes / max(self._seconds, 1e-9)))

@@ -8,6 +8,7 @@ import errno
 import logging
 from collections import deque
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -62,11 +63,11 @@ class Reader:
     def try_read(self, offset: int, length: int) -> bytearray | None:
         try:
             if length != BLOCK_BYTES or offset % BLOCK_BYTES:
-                return self.try_range(offset, length)
+                return self._map.run(partial(self.try_range, offset, length), wait=False)
             block = offset >> BLOCK_SHIFT
             if self._hints[block & self._mask] and (staged := self._staging.copy_of(block)):
                 return staged
-            address, checksum, word = self._map.lookup(block)
+            address, checksum, word = self._map.lookup(block, False)
         except OSError:
             return None
         buffer = bytearray(span_bytes(word) if word else BLOCK_BYTES)
@@ -90,7 +91,7 @@ class Reader:
             first, end = offset >> BLOCK_SHIFT, divide_up(offset + length, BLOCK_BYTES)
             buffer, staged = aligned_bytes((end - first) * BLOCK_BYTES), []
             if entries is None:
-                entries = self._map.get(np.arange(first, end))
+                entries = await self._map.look(partial(self._map.get, np.arange(first, end)))
                 staged = self._staging.copy_into(buffer, first)
         except CorruptError as error:
             self._warn("reading the map failed: %s", error)
@@ -142,7 +143,7 @@ class Reader:
         first, end = offset >> BLOCK_SHIFT, divide_up(offset + length, BLOCK_BYTES)
         if length <= INLINE_BYTES and self._map.get_range(first, end)[:, ADDRESS].min() > ZERO:
             return [Extent(length, hole=False, zero=False)]
-        blocks, entries, end = next(self._map.walk(first, end))
+        blocks, entries, end = self._map.step(first, end)
         zeroed = entries[:, ADDRESS] == ZERO
         data, zeroes = blocks[~zeroed], blocks[zeroed]
         if len(staged := self._staging.blocks_in(first, end)):
@@ -164,7 +165,7 @@ class Reader:
 
     async def _read_block(self, block: int) -> bytearray | None:
         """The common cold read, without arrays. None leaves the rest to the general way."""
-        address, checksum, word = self._map.lookup(block)
+        address, checksum, word = await self._map.look(partial(self._map.lookup, block))
         if address <= ZERO or word == ZEROES_FORM or word & DELTA:
             return None
         if self._staging.index.slot_of(block) is not None:

@@ -5,7 +5,6 @@ where the blocks are already on their way. What is in one piece, or scattered, i
 """
 
 from collections import deque
-from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -53,12 +52,11 @@ class ReadAhead:
         start, stop = max(run.end, end), min(end + reach, self._map.block_count)
         if start - end <= reach // 2 and start < stop:
             run.end = stop
-            # A damaged leaf must fail only the reads that need it.
-            with suppress(OSError):
-                self._look_ahead(first, start, stop)
+            # Nobody hears of a failure: a damaged leaf must fail only the reads that need it.
+            self._runtime.spawn(self._look_ahead(first, start, stop))
 
-    def _look_ahead(self, first: int, start: int, stop: int) -> None:
-        entries = self._map.get(np.arange(first, stop))
+    async def _look_ahead(self, first: int, start: int, stop: int) -> None:
+        entries = await self._map.look(partial(self._map.get, np.arange(first, stop)))
         addresses = entries[:, ADDRESS] * (entries[:, FRAME] != ZEROES_FORM)
         count = len(runs(np.sort(addresses[addresses > ZERO]), _GAP_BLOCKS))
         if 1 < count <= 2 + len(addresses) // _LEAST_PIECE_BLOCKS:

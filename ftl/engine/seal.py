@@ -17,6 +17,7 @@ from ftl.core.units import BLOCK_BYTES
 from ftl.engine.base import Counters
 from ftl.engine.health import Health
 from ftl.engine.layout import PASSING_BLOCKS, Layout
+from ftl.engine.leaves import LeafLoader
 from ftl.engine.staging import Leftover, Staging
 from ftl.engine.write import WriteQueue
 
@@ -40,6 +41,7 @@ class Asker(Enum):
 class Sealer:
     _layout: Layout
     _staging: Staging
+    leaves: LeafLoader
     _queue: WriteQueue
     _health: Health
     _runtime: Runtime
@@ -54,7 +56,6 @@ class Sealer:
         #: The room that small writes have got since the backlog became too long for others.
         self._passed_blocks = 0
         self._pace = self._queue.pace
-        self._seal_everything = partial(self._layout.seal, everything=True)
 
     def grant(self, wanted: int, asker: Asker = Asker.CLIENT) -> int:
         """Work out the credits anew, for `wanted` blocks or a batch, whichever is more."""
@@ -73,7 +74,7 @@ class Sealer:
         batch = self._long_batch_blocks if is_long else self.batch_blocks
         batch = min(batch, self._pace.most_bytes // BLOCK_BYTES // 3)
         room = 0 if len(staging.unsorted) + wanted > batch else self._room(is_long, asker)
-        if room <= 0:
+        if room <= 0 and self.leaves.is_ready():
             with self._queue.together:
                 layout.seal(everything=False)
                 if (room := self._room(is_long, asker)) <= 0:
@@ -124,7 +125,7 @@ class Sealer:
             credits = self.grant(1, asker)
             if self._is_closed() or not (asker is Asker.REPLAY or self._staging.free):
                 return 0
-            return self._layout.room_to_zero(credits)
+            return self._layout.room_to_zero(credits) if self.leaves.is_ready() else 0
 
         return await self._until(room)
 
@@ -192,9 +193,12 @@ class Sealer:
             raise OSError(errno.EROFS, self._refusal)
         self._health.raise_if_unwritable()
 
+    def _seal_everything(self) -> bool:
+        return self.leaves.is_ready() and self._layout.seal(everything=True)
+
     def _is_closed(self) -> bool:
-        health = self._health
-        return bool(self._refusal or self._flushes_waiting or health.failure or health.full)
+        health, is_held = self._health, self._flushes_waiting or self.leaves.is_busy
+        return bool(self._refusal or is_held or health.failure or health.full)
 
     def _note_rush(self) -> None:
         """A client waits for its writes before it flushes. So this flush waits for another's."""
@@ -216,7 +220,8 @@ class Sealer:
         began_at = self._runtime.now()
         while not (count := room()):
             self.raise_if_refused()
-            self._layout.raise_if_stuck(began_at)
+            if not self.leaves.is_busy:
+                self._layout.raise_if_stuck(began_at)
             since = self._runtime.now()
             self._pace.writers_waiting += 1
             try:

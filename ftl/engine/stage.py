@@ -158,7 +158,8 @@ class Stager:
                     await self._patch(start, _ZEROES[: stop - start], keep_hole=not allocate)
 
     async def _zero_blocks(self, first: int, end: int, allocate: bool) -> None:
-        while (first := first if allocate else self._next_used(first, end)) < end:
+        while (first := first if allocate else await self._next_used(first, end)) < end:
+            await self._load_pieces(first, end, allocate)
             async with self._turn:
                 room = await self._sealer.room_to_zero()
                 stop = min(end, round_up(first + 1, ZEROED_AT_ONCE))
@@ -167,6 +168,14 @@ class Stager:
                 self._sealer.zero(first, stop, allocate)
             if (first := stop) < end:
                 await self._runtime.pause()
+
+    async def _load_pieces(self, first: int, end: int, allocate: bool) -> None:
+        """The first one whole, since recording that it is zeroed takes all of its leaves."""
+        start = first - first % ZEROED_AT_ONCE
+        stop = min(start + ZEROED_AT_ONCE, divide_up(self.size_bytes, BLOCK_BYTES))
+        await self._sealer.leaves.load(start, stop)
+        if stop < end and not allocate:
+            await self._map.prefetch(partial(self._sparse_reach, first, end, PIECES_AT_ONCE))
 
     def _wanted(self, data: memoryview) -> int:
         return min(len(data) >> BLOCK_SHIFT, self._sealer.batch_blocks)
@@ -197,10 +206,10 @@ class Stager:
         await self._sealer.credits(1)
         self._stage(start >> BLOCK_SHIFT, memoryview(block))
 
-    def _next_used(self, first: int, end: int) -> int:
+    async def _next_used(self, first: int, end: int) -> int:
         if first >= end:
             return end
-        used = self._map.next_used(first, end)
+        used = await self._map.look(partial(self._map.next_used, first, end))
         # Within one piece, a short skip would save nothing.
         if used < min(end, round_up(first + 1, ZEROED_AT_ONCE)):
             return first

@@ -152,7 +152,7 @@ class Staging:
         self._checksum = checksums.one
         self._salt = checksums.signature_word >> 2
         self.table = np.frombuffer(memory, ENTRY_TYPE, self.slot_count, BLOCK_BYTES)
-        self._operations = self.table["operation"]
+        self._operations, self._blocks = self.table["operation"], self.table["block"]
 
         self.payloads_at = parts.payloads_at
         client = memoryview(memory)[self.payloads_at :][: self.slot_count * BLOCK_BYTES]
@@ -267,6 +267,9 @@ class Staging:
     def blocks_in(self, first: int, end: int) -> Numbers:
         return self.index.find(first, end)[0]
 
+    def unsorted_blocks(self) -> list[int]:
+        return list(map(self._blocks.item, self.unsorted))
+
     def describe_unsorted(self) -> list[Staged]:
         """In the order of their blocks."""
         staged = []
@@ -338,7 +341,7 @@ class Staging:
         """Drop every view of the file, so that it can be unmapped."""
         self.pool.close()
         self.notes.release()
-        del self.table, self._operations, self.payloads, self.index
+        del self.table, self._operations, self._blocks, self.payloads, self.index
 
     def adopt(self, block: int, slot: int) -> None:
         """Take a leftover write as if it had just arrived."""

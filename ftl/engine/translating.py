@@ -27,6 +27,7 @@ from ftl.engine.commit import Commits, Committed, Committer
 from ftl.engine.fetch import Fetcher
 from ftl.engine.health import Health, is_full
 from ftl.engine.layout import Layout, Progress
+from ftl.engine.leaves import LeafLoader
 from ftl.engine.lineage import refuse_misfit, refuse_mismatch, shape_of
 from ftl.engine.pace import Pace
 from ftl.engine.read import Reader
@@ -75,7 +76,8 @@ class TranslatingEngine(Engine, Recoverable):
         self._superblocks, self._device, self._store = superblocks, device, store
         self._options = options
         self._compression = options.compression or superblocks.current.compression
-        self.block_map = BlockMap(store, self._map_blocks(geometry), options.map_cache_bytes)
+        map_blocks = self._map_blocks(geometry)
+        self.block_map = BlockMap(store, map_blocks, options.map_cache_bytes, runtime)
         self._health = health = Health(runtime, staging.revoke_credits)
         # Where work is done inside the requests, there is nobody to keep waiting.
         pace = Pace(runtime.now, is_on=device.is_host_storage and options.idle_cleaning)
@@ -101,7 +103,10 @@ class TranslatingEngine(Engine, Recoverable):
             counters,
         )  # fmt: skip
         refusal = "the volume is read-only" if self.read_only else None
-        self._sealer = Sealer(layout, staging, self._queue, health, runtime, counters, refusal)
+        loader = LeafLoader(self.block_map, layout, staging, runtime, health.progress)
+        self._sealer = Sealer(
+            layout, staging, loader, self._queue, health, runtime, counters, refusal
+        )
         self._stager = Stager(
             self.size_bytes, staging, self._sealer, self.block_map, self._reader, runtime, counters
         )

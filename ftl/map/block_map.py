@@ -1,12 +1,19 @@
-"""The map, by block. It remembers its changes in order until a commit takes them."""
+"""The map, by block. It remembers its changes in order until a commit takes them.
 
-from collections.abc import Iterator
-from typing import Any
+A leaf that is not in memory is read there and then. Whoever can wait goes through `look`, so that a
+worker waits for the disk instead. Before a change, the leaves that it needs are prefetched.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import partial
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ftl.core.arrays import NO_NUMBERS, Entries, Numbers
+from ftl.core.runtime import Lane, Runtime
 from ftl.core.units import divide_up
 from ftl.map.cache import LeafCache
 from ftl.map.leaf import (
@@ -23,7 +30,9 @@ from ftl.map.leaf import (
     WORDS,
     encode_leaves,
 )
-from wal.store import Commit, Store
+from wal.store import ColdError, Commit, Store
+
+T = TypeVar("T")
 
 _LEAST_GOT_AT_ONCE = 2048
 _IN_LEAF = LEAF_BLOCKS - 1
@@ -31,8 +40,8 @@ SAVED_AT_ONCE = 4096
 
 
 class BlockMap:
-    def __init__(self, store: Store, block_count: int, cap_bytes: int) -> None:
-        self._store = store
+    def __init__(self, store: Store, block_count: int, cap_bytes: int, runtime: Runtime) -> None:
+        self._store, self._runtime = store, runtime
         self.block_count = block_count
         self.cache = LeafCache(store, divide_up(block_count, LEAF_BLOCKS), cap_bytes)
         self._directory = self.cache.directory.data
@@ -45,16 +54,57 @@ class BlockMap:
     def change_count(self) -> int:
         return self._put_count + len(self._unmaps)
 
+    @property
+    def end_id(self) -> int:
+        """The end of the ids of every map."""
+        return IDS_END if self.cache.has_snapshots else self.block_count
+
     def extend(self, block_count: int) -> None:
         self.block_count = block_count
         self.cache.extend(divide_up(block_count, LEAF_BLOCKS))
         self._directory = self.cache.directory.data
 
-    def lookup(self, block: int) -> tuple[int, int, int]:
+    async def look(self, work: Callable[[], T]) -> T:
+        """The result of work that reads the map, and can begin again wherever it is cut short.
+        Nothing else runs between its last try and the caller."""
+        tried: set[int] = set()
+        while True:
+            try:
+                return self.run(work, wait=False)
+            except ColdError as cold:
+                offset, warm = cold.offset, cold.warm
+            if offset in tried:
+                # It cannot be read, or memory is too short to keep it.
+                return work()
+            tried.add(offset)
+            await self._runtime.run(Lane.READ, warm)
+
+    async def prefetch(self, work: Callable[[], object]) -> None:
+        """A look for the sake of later work. A damaged leaf fails only what really needs it."""
+        with suppress(OSError):
+            await self.look(work)
+
+    def run(self, work: Callable[[], T], *, wait: bool) -> T:
+        """Unless it may `wait`, the work ends in `ColdError` where it would need the disk."""
+        before, self._store.may_wait = self._store.may_wait, wait
+        try:
+            return work()
+        finally:
+            self._store.may_wait = before
+
+    def has_leaves(self, blocks: list[int]) -> bool:
+        """Whether a change of these blocks surely needs nothing from the store."""
+        for block in blocks:
+            if not self._directory[block >> LEAF_SHIFT]:
+                return False
+        return not self.cache.has_snapshots
+
+    def lookup(self, block: int, wait: bool = True) -> tuple[int, int, int]:
         """One block's address, checksum and frame word."""
         place = self._directory[block >> LEAF_SHIFT]
         if not place:
-            place = self.cache.place_to_read(block >> LEAF_SHIFT)
+            find = partial(self.cache.place_to_read, block >> LEAF_SHIFT)
+            place = find() if wait else self.run(find, wait=False)
         word = (place << LEAF_SHIFT | block & _IN_LEAF) * WORDS
         words = self.cache.words
         return words[word], words[word + 1], words[word + FRAME]
@@ -110,20 +160,23 @@ class BlockMap:
 
         The cost follows what is mapped, not the length of the range.
         """
-        end_leaf = divide_up(end, LEAF_BLOCKS)
         while first < end:
-            numbers = self.cache.numbers_in(first >> LEAF_SHIFT, end_leaf, STEP_LEAVES)
-            stop = _step_end(numbers, end)
-            entries = self.leaves_of(numbers << LEAF_SHIFT).reshape(-1, WORDS)
-            rows = (entries[:, ADDRESS] != HOLE).nonzero()[0]
-            blocks = numbers.take(rows >> LEAF_SHIFT) << LEAF_SHIFT | rows & _IN_LEAF
-            inside = slice(*blocks.searchsorted([first, stop]))
-            yield blocks[inside], entries.take(rows[inside], axis=0), stop
-            first = stop
+            blocks, entries, first = self.step(first, end)
+            yield blocks, entries, first
+
+    def step(self, first: int, end: int) -> tuple[Numbers, Entries, int]:
+        """The first of a walk."""
+        end_leaf = divide_up(end, LEAF_BLOCKS)
+        numbers = self.cache.numbers_in(first >> LEAF_SHIFT, end_leaf, STEP_LEAVES)
+        stop = _step_end(numbers, end)
+        entries = self.leaves_of(numbers << LEAF_SHIFT).reshape(-1, WORDS)
+        rows = (entries[:, ADDRESS] != HOLE).nonzero()[0]
+        blocks = numbers.take(rows >> LEAF_SHIFT) << LEAF_SHIFT | rows & _IN_LEAF
+        inside = slice(*blocks.searchsorted([first, stop]))
+        return blocks[inside], entries.take(rows[inside], axis=0), stop
 
     def walk_all(self) -> Iterator[tuple[Numbers, Entries, int]]:
-        """`walk` through the ids of every map."""
-        return self.walk(0, IDS_END if self.cache.has_snapshots else self.block_count)
+        return self.walk(0, self.end_id)
 
     def take_changes(self) -> dict[str, NDArray[Any]]:
         ids = np.concatenate([NO_NUMBERS, *self._blocks])

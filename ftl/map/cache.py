@@ -28,12 +28,13 @@ from ftl.map.leaf import (
     WORDS,
     decode_leaves,
 )
-from wal.store import CorruptError, Store
+from wal.store import ColdError, CorruptError, Store
 
 PARTITION_SHIFT = 18
 #: A leaf with its share of the sorted maps and of the arrays below.
 LEAF_COST_BYTES = LEAF_BLOCKS * ENTRY_BYTES + 200
 _EVICTED_AT_ONCE = 2048
+_MOST_ABSENT = 1 << 12
 _LEAST_SAVED_AT_ONCE = 1024
 _LEAVES_SHIFT = PARTITION_SHIFT - LEAF_SHIFT
 _UNKNOWN, _ALL_RESIDENT, _SOME_STORED = range(3)
@@ -63,6 +64,8 @@ class LeafCache:
         self._residence = np.full((leaf_count >> _LEAVES_SHIFT) + 1, _UNKNOWN, np.uint8)
         #: The same for the other maps, by their first leaves. None if there are no others.
         self._held_residence: dict[int, int] | None = None
+        #: Leaves that the store was lately found to lack. A write asks for each several times.
+        self._absent: set[int] = set()
         self._free: Numbers = NO_NUMBERS
         self._tick = 0
         self.leaves: Entries = np.zeros((1, LEAF_BLOCKS, WORDS), np.uint32)
@@ -178,6 +181,8 @@ class LeafCache:
 
     def _may_be_stored(self, number: int) -> bool:
         """Whether the store may have this leaf, which is not resident."""
+        if number in self._absent:
+            return False
         if number >= _HELD and (known := self._held_residence) is not None:
             if (first := number & -_HELD) not in known:
                 known[first] = self._ask_residence(first, first + _HELD)
@@ -189,8 +194,8 @@ class LeafCache:
         return bool(self._residence.item(partition) == _SOME_STORED)
 
     def _ask_residence(self, first: int, end: int) -> int:
-        # A damaged leaf must fail only the requests that need it.
-        with suppress(CorruptError):
+        # A damaged or cold leaf must hold up only the requests that need it.
+        with suppress(CorruptError, ColdError):
             if not self._store.leaf_numbers(first, end, 1):
                 return _ALL_RESIDENT
         return _SOME_STORED
@@ -207,6 +212,12 @@ class LeafCache:
         found = np.array([number for number, _ in stored], np.int64)
         contents = decode_leaves([value for _, value in stored]) if stored else None
         wanted = numbers if create else found
+        if create:
+            self._absent.difference_update(numbers.tolist())
+        elif len(stored) < len(asked_list) <= _MOST_ABSENT:
+            if len(self._absent) > _MOST_ABSENT:
+                self._absent.clear()
+            self._absent.update(set(asked_list).difference(found.tolist()))
         if not len(wanted):
             return
         if len(self._free) < len(wanted):

@@ -139,15 +139,20 @@ class SnapshotMaps:
         """The volume has given up these entries. Returns those that no snapshot needs."""
         if not (len(blocks) and (standing := self.standing())):
             return old
-        shared = np.ones(len(blocks), bool)
-        for era in self._from(standing[-1]):
-            shared &= self._map.get(blocks + base_of(era))[:, ADDRESS] == HOLE
-        if not shared.any():
+        if not (shared := self._are_shared(blocks, standing[-1])).any():
             return old
         kept = to_held(old.compress(shared, axis=0))
         self._map.put(blocks[shared] + base_of(standing[-1]), kept)
         self._count(kept, 1)
         return old.compress(~shared, axis=0)
+
+    def consult(self, blocks: Numbers) -> None:
+        """Read what `keep` will."""
+        if len(blocks) <= _FEW_LEAVES and self.eras and not self.deleted:
+            for block in blocks.tolist():
+                self.is_shared(block)
+        elif standing := self.standing():
+            self._are_shared(blocks, standing[-1])
 
     def is_shared(self, block: int) -> bool:
         """Whether the newest snapshot has the volume's version. None may be deleted."""
@@ -176,6 +181,11 @@ class SnapshotMaps:
             ids[pending[found]] = asked[found]
             pending = pending[~found]
         return ids
+
+    def consult_for_moving(self, ids: Numbers) -> None:
+        """Read what dating these versions will."""
+        if self.eras:
+            self.dates_of(ids[~is_catalog_block(ids)])
 
     def ids_of(self, summaries: list[Summary]) -> Numbers:
         """For each block of these appends, the only id that may still have it, or `NOWHERE`."""
@@ -242,7 +252,7 @@ class SnapshotMaps:
     def own_bytes(self, era: int, first: int) -> tuple[int, int]:
         """For one step of a snapshot's map: what no other snapshot has, and where the step ends."""
         base = base_of(era)
-        ids, entries, end = next(self._map.walk(base + first, base + MAP_IDS))
+        ids, entries, end = self._map.step(base + first, base + MAP_IDS)
         if index := bisect_left(self.eras, era):
             older = self._map.get(ids - base + base_of(self.eras[index - 1]))
             entries = entries[older[:, ADDRESS] != HOLE]
@@ -264,6 +274,13 @@ class SnapshotMaps:
             self.deleted.remove(era)
             del self.eras[index], self._emptied[era]
         return entries
+
+    def consult_for_merging(self) -> None:
+        """Read what the next `merge_step` will."""
+        base, index = base_of(era := min(self.deleted)), self.eras.index(era)
+        ids, _, _ = self._map.step(self._emptied.get(era, base), base + MAP_IDS)
+        if index:
+            self._map.get(ids - base + base_of(self.eras[index - 1]))
 
     def rollback_step(self) -> Entries:
         """Hand part of the newest map that has any back to the volume. Returns what is dropped."""
@@ -287,6 +304,12 @@ class SnapshotMaps:
             blocks, first = self.changed(era, LIVE, first, MAP_IDS)
             undone += digest_of(self._map.get(blocks)) - digest_of(self.entries_at(era, blocks))
         return self.digest + undone
+
+    def _are_shared(self, blocks: Numbers, newest: int) -> Mask:
+        shared = np.ones(len(blocks), bool)
+        for era in self._from(newest):
+            shared &= self._map.get(blocks + base_of(era))[:, ADDRESS] == HOLE
+        return shared
 
     def _from(self, era: int) -> list[int]:
         return self.eras[bisect_left(self.eras, era) :]

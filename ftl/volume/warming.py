@@ -1,7 +1,6 @@
 """Reads the map's file into the page cache once, in order, while the volume is already served.
 
-A leaf is loaded on the engine's thread. After a boot, the cleaner's first victim would otherwise
-hold up every client for hundreds of random reads.
+After a boot, commits and the cleaner would otherwise wait for a random read of each leaf.
 """
 
 import os

@@ -70,7 +70,7 @@ class Source:
         return {"saved": True}, b""
 
     async def _scan(self, first: int) -> Message:
-        blocks, checksums, stamps, stop = self.changes.scan(first)
+        blocks, checksums, stamps, stop = await self.changes.scan(first)
         facts = {"stop": stop, "end": self._engine.geometry.blocks, "clock": self._engine.log.clock}
         return facts, wire.pack(blocks, checksums, stamps)
 

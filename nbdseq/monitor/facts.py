@@ -89,7 +89,7 @@ class Observer:
         self._started_at = time.monotonic()
 
     def facts(self, *, with_scatter: bool = True) -> Facts:
-        """To sample how scattered the data is takes milliseconds, and may read the map."""
+        """To sample how scattered the data is takes milliseconds."""
         volume, gauges = self._volume, {**self.engine.gauges(), **self._figures}
         figures = dataclasses.asdict(self.engine.counters) | gauges
         if volume.translating and with_scatter:

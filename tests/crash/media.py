@@ -10,7 +10,7 @@ from ftl.core.buffers import block_views
 from ftl.engine.staging import MARKS_BYTES
 from ftl.engine.staging_image import Image
 from tests.ftl.harness import BLOCK, ZEROES, MemoryDevice
-from wal.store import Commit, MemoryStore
+from wal.store import ColdError, Commit, MemoryStore
 
 SECTOR = 512
 GLITCHES = ("errors", "zeroes", "noise")
@@ -162,6 +162,7 @@ class AtomicStore(MemoryStore):
     """A commit happens whole or not at all, and is then durable."""
 
     observe = staticmethod(unobserved)
+    _hurried_reads = 0
 
     def commit(self, commit):
         self.observe("commit")
@@ -173,12 +174,19 @@ class AtomicStore(MemoryStore):
         return super().records()
 
     def leaves(self, numbers):
-        self.observe("leaves")
+        self._read_leaves()
         return super().leaves(numbers)
 
     def leaf_numbers(self, first, end, limit):
-        self.observe("leaves")
+        self._read_leaves()
         return super().leaf_numbers(first, end, limit)
+
+    def _read_leaves(self):
+        """Some reads are cold, and a few of those still are after a worker has waited for them."""
+        self._hurried_reads += not self.may_wait
+        if not self.may_wait and self._hurried_reads % 5 < 2:
+            raise ColdError(self._hurried_reads // 3, lambda: None)
+        self.observe("leaves")
 
     def copy(self):
         twin, whole = AtomicStore(), super()

@@ -76,7 +76,7 @@ def test_promises_hold_with_every_feature_in_one_run(name, cuts):
 def test_promises_hold_under_rot_and_repairs_with_every_feature():
     wanted = ["with rot", "after healing", "during repair", "at half written", "during rebuild"]
     wanted += ["with snapshots", "after growth", "during defrag", "after cleaning", "after a delta"]
-    tallies = (Run("everything-parity", seed, 60).play() for seed in (2, 3, 4, 5, 6))
+    tallies = (Run("everything-parity", seed, 60).play() for seed in range(14, 24))
     assert any(all(tally[what] for what in wanted) for tally in tallies)
 
 

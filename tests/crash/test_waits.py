@@ -236,7 +236,7 @@ def slow_down_commits(volume, bare_seconds, leaf_seconds):
 
 
 @pytest.mark.parametrize("bare_seconds", [0, 0.2])
-@pytest.mark.parametrize("leaf_seconds, most", [(0.002, 64), (0, 256)])
+@pytest.mark.parametrize("leaf_seconds, most", [(0.002, 32), (0, 256)])
 def test_a_checkpoint_saves_few_leaves_at_once_if_they_are_slow(bare_seconds, leaf_seconds, most):
     volume = on_host(CreateOptions(128 * MIB))
     counts = slow_down_commits(volume, bare_seconds, leaf_seconds)

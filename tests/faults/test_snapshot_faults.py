@@ -128,17 +128,24 @@ def test_a_search_of_the_map_may_miss_what_a_deletion_moves(monkeypatch):
     hold_merging(monkeypatch)
     volume.delete("b")
 
-    def walk_beside_the_merge():
-        yield from block_map.walk(0, base_of(1))
-        monkeypatch.undo()
-        while volume.engine.log.maps.deleted:
-            yield from block_map.walk(0, 1)
-        yield from block_map.walk(base_of(1), base_of(2))
+    step, searched = block_map.step, []
 
-    monkeypatch.setattr(block_map, "walk_all", walk_beside_the_merge)
+    def step_beside_the_merge(first, end):
+        """The search has passed the older snapshot's map by the time that the merge fills it."""
+        if end != block_map.end_id or len(searched) > 1:
+            return step(first, end)
+        if not first:
+            searched.append(monkeypatch.undo())
+            return step(first, base_of(1))
+        if volume.engine.log.maps.deleted:
+            return (*step(0, 0)[:2], first)
+        searched.append(None)
+        return step(first, end)
+
+    block_map.step = step_beside_the_merge
     volume.run(volume.engine.cleaner.mend([victim], unreadable=False))
     volume.idle(3)
-    assert volume.engine.gauges()["failure"] is None
+    assert volume.engine.gauges()["failure"] is None and len(searched) == 2
     assert volume.read_snapshot("a") == first
 
 

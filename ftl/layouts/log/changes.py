@@ -6,6 +6,7 @@ they may go before they are read. The reader is then told, and takes another mom
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -69,6 +70,7 @@ class Changes:
         #: What is left to read of the last moment.
         self._blocks, self._entries = NO_NUMBERS, self._log.lagging_map.get(NO_NUMBERS)
         self._is_closed = False
+        self._look_at = self._log.lagging_map.look
         self._log.on_change.append(self._note)
 
     def close(self) -> None:
@@ -82,10 +84,9 @@ class Changes:
         self._sort_in()
         return len(self._changed)
 
-    def scan(self, first: int) -> tuple[Numbers, Entries, Entries, int]:
+    async def scan(self, first: int) -> tuple[Numbers, Entries, Entries, int]:
         """One step through the map: stored blocks, their checksums and stamps, and its end."""
-        steps = self._log.current_map().walk(first, end := self._engine.geometry.blocks)
-        blocks, entries, stop = next(steps, (NO_NUMBERS, self._entries[:0], end))
+        blocks, entries, stop = await self._look_at(partial(self._step, first))
         self._refresh(distinct(blocks >> LEAF_SHIFT))
         stored = entries[:, ADDRESS] > ZERO
         return blocks[stored], entries[stored, CHECKSUM], entries[stored, STAMP], stop
@@ -100,7 +101,8 @@ class Changes:
         self._sort_in()
         blocks = self._changed.take(most, first)
         self._given.add(blocks)
-        versions = await self._fetch(blocks, self._log.current_map().get(blocks))
+        entries = await self._look_at(lambda: self._log.current_map().get(blocks))
+        versions = await self._fetch(blocks, entries)
         versions.codecs[failed := versions.codecs == LOST] = GONE
         self._changed.add(blocks[failed])
         return versions
@@ -109,7 +111,7 @@ class Changes:
         """Takes every changed block as a power cut just after a flush would leave it."""
         self._sort_in()
         for _ in range(0, len(self._stale_leaves) - _STALE_LEAVES, STEP_LEAVES):
-            self._refresh_some()
+            await self._look_at(self._refresh_some)
             await self._engine.runtime.pause()
         moment = await self._engine.at_a_flush(self._look)
         if isinstance(moment, OSError):
@@ -155,6 +157,11 @@ class Changes:
             self._given, self.oldest_at = BlockSet(), self._changed_at
         else:
             self._changed.absorb(self._given)
+
+    def _step(self, first: int) -> tuple[Numbers, Entries, int]:
+        if first >= (end := self._engine.geometry.blocks):
+            return NO_NUMBERS, self._entries[:0], end
+        return self._log.current_map().step(first, end)
 
     def _note(self, blocks: Numbers) -> None:
         if len(blocks := blocks[blocks < self._engine.geometry.blocks]):

@@ -131,7 +131,9 @@ class LogCheck:
         last = (queued or _ANY_SEQUENCE) if has_parity and is_written else 0
         job = partial(self._chain, segment, last, closely)
         chain, self._found = await self._fetcher.inspect(first, first + length, job)
-        ids = self.live_ids(chain)
+        # While a look waits, the segment may be reused, which a first try takes for a fault.
+        find = partial(self.live_ids, chain)
+        ids = find() if closely else await self._log.lagging_map.look(find)
         if (end := sum(summary.length for summary in chain)) < ends.get(segment, length):
             at = (first + end) * BLOCK_BYTES
             return ids, f"the summary at byte {at} of the data device is damaged"

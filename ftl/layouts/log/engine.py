@@ -100,6 +100,8 @@ class LogEngine(TranslatingEngine):
     ) -> None:
         super().__init__(superblocks, device, store, staging, runtime, options)
         health = self._health
+        self._scattered_share: float | None = None
+        self._sampling: Future[float | None] | None = None
         self._streams = streams = streams_type(staging, self.block_map, self.counters)
         searches = self._compression == DELTAS and not self.read_only
         self._search = DeltaSearch(runtime, self.geometry.segment_bytes, self.volume_id, searches)
@@ -210,6 +212,7 @@ class LogEngine(TranslatingEngine):
 
     def roll_forward(self, *, clean: bool) -> int:
         self._casebook.restore(self.log.restored)
+        self._scattered_share = self.log.restored.get("usage", {}).get("scattered_share")
         return self._recovery.roll_forward(clean=clean, writable=not self.read_only)
 
     def rebuild(
@@ -301,7 +304,7 @@ class LogEngine(TranslatingEngine):
         await self.snapshots.stop()
         await self.cleaner.stop()
         # For `info` to show while the volume is stopped.
-        self.log.figures["scattered_share"] = self.scattered_share()
+        self.log.figures["scattered_share"] = await self._sample_scatter()
         # Only now, since growth may wait for the cleaner, and that for room on the disk.
         await self.growth.settled()
 
@@ -398,8 +401,16 @@ class LogEngine(TranslatingEngine):
     # Figures.
 
     def scattered_share(self) -> float | None:
-        """An estimate of how much of the data `defragment` would rewrite. Takes milliseconds."""
-        return Scatter(self.block_map, self.budget.capacity).share(self.geometry.blocks)
+        """An estimate of how much of the data `defragment` would rewrite. Takes milliseconds. While
+        the map must be read for it, this is the estimate before."""
+        if not self._sampling or self._sampling.done:
+            self._sampling = self.runtime.spawn(self._sample_scatter())
+        return self._scattered_share
+
+    async def _sample_scatter(self) -> float | None:
+        scatter = Scatter(self.block_map, self.budget.capacity)
+        self._scattered_share = await scatter.share(self.geometry.blocks)
+        return self._scattered_share
 
     def _segments(self, cells: int) -> SegmentPicture:
         return draw(self.log.table, cells, self.log.clock, self.geometry.blocks)

@@ -117,6 +117,12 @@ class HoleMaps:
             holes[blocks - first] = False
         return bytes(np.packbits(holes, bitorder="little"))
 
+    def consult(self, hole_map: int) -> None:
+        """Read the leaves that drawing it may take, in every map."""
+        first, end = self._span(hole_map)
+        for base in (0, *map(base_of, self._maps.eras)):
+            self._map.reach(base + first, base + end)
+
     def decode(self, block: int, bitmap: Buffer) -> tuple[int, Mask]:
         """A span's first block, and which of its blocks are holes."""
         first, end = self._span(block)

@@ -3,6 +3,7 @@
 import errno
 from dataclasses import dataclass
 
+from ftl.core.arrays import Numbers
 from ftl.core.runtime import Future
 from ftl.engine.layout import PASSING_BLOCKS, Layout
 from ftl.engine.staging import Staging
@@ -46,6 +47,9 @@ class LogLayout(Layout):
 
     def rush(self) -> None:
         self._compressor.call_off_searches()
+
+    def consult_map(self, blocks: Numbers) -> None:
+        self._log.maps.consult(blocks)
 
     def room_to_zero(self, credits: int) -> int:
         return self._log.space.zero_ranges(credits, STEP_LEAVES)

@@ -4,6 +4,7 @@ A window is scattered if its blocks lie in more pieces on the device than one re
 """
 
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
 
@@ -48,14 +49,15 @@ class Scatter:
         scattered = pieces > _USUAL_PIECES + 2 * counts // self._capacity
         return blocks[stored & scattered[:, None]], int(counts.sum())
 
-    def share(self, end: int) -> float | None:
+    async def share(self, end: int) -> float | None:
         """Of the stored blocks, by a sample of the windows. None if the map cannot be read."""
         with suppress(OSError):
-            blocks, count = self.find(self._sample(end), end)
+            windows = await self._sample(end)
+            blocks, count = await self._map.look(partial(self.find, windows, end))
             return round(len(blocks) / max(1, count), 3)
         return None
 
-    def _sample(self, end: int) -> Numbers:
+    async def _sample(self, end: int) -> Numbers:
         """One that is in use from each of many equal ranges, at places that no layout repeats."""
         count, found = divide_up(end, WINDOW_BLOCKS), []
         if count <= _SAMPLES:
@@ -64,7 +66,8 @@ class Scatter:
             low, high = (count * each // _SAMPLES * WINDOW_BLOCKS for each in (index, index + 1))
             high = min(high, end)
             for start in (low + int((high - low) * (index * _GOLDEN % 1)), low):
-                if (block := self._map.next_used(start, high)) < high:
+                block = await self._map.look(partial(self._map.next_used, start, high))
+                if block < high:
                     found.append(block // WINDOW_BLOCKS)
                     break
         return np.array(found) if found else NO_NUMBERS

@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from ftl.core.runtime import InlineRuntime
 from ftl.core.units import MIB, TIB
 from ftl.map.block_map import BlockMap
 from ftl.map.cache import LEAF_COST_BYTES
@@ -34,7 +35,7 @@ def contents(block_map):
 @given(st.lists(steps, max_size=25))
 def test_the_map_behaves_like_a_dict_and_its_changes_replay_over_newer_leaves(script):
     store, model = MemoryStore(), {}
-    block_map = BlockMap(store, BLOCKS, 4 * LEAF_COST_BYTES)
+    block_map = BlockMap(store, BLOCKS, 4 * LEAF_COST_BYTES, InlineRuntime())
     for number, (action, argument) in enumerate(script, 2):
         if action == "put":
             new = {block: [number, block, 3, 4, number % 2 * block] for block in argument}
@@ -52,7 +53,7 @@ def test_the_map_behaves_like_a_dict_and_its_changes_replay_over_newer_leaves(sc
         block_map.lookup(block) == (entry[0], block, entry[4]) for block, entry in model.items()
     )
 
-    replayed = BlockMap(store, BLOCKS, 4 * LEAF_COST_BYTES)
+    replayed = BlockMap(store, BLOCKS, 4 * LEAF_COST_BYTES, InlineRuntime())
     replayed.redo(block_map.take_changes(), write_back=True)
     assert contents(replayed) == sorted(model.items())
 
@@ -74,13 +75,13 @@ def test_the_cache_holds_its_cap_under_scattered_writes_and_across_a_kill():
 def test_a_damaged_leaf_fails_only_the_blocks_in_it(tmp_path):
     blocks = np.arange(10) * 64
     with closing(LmdbStore(tmp_path / "map", create=True)) as store:
-        block_map = BlockMap(store, BLOCKS, MIB)
+        block_map = BlockMap(store, BLOCKS, MIB, InlineRuntime())
         block_map.put(blocks, np.full((10, WORDS), 7, np.uint32))
         block_map.write_back()
         leaves = store._environment.database(b"leaves")
         with store._environment.begin(write=True) as transaction:
             transaction.put(bytes(8), transaction.get(bytes(8), db=leaves)[::-1], db=leaves)
-        block_map = BlockMap(store, BLOCKS, MIB)
+        block_map = BlockMap(store, BLOCKS, MIB, InlineRuntime())
         assert [block_map.lookup(block) for block in blocks[1:].tolist()] == [(7, 7, 7)] * 9
         with pytest.raises(CorruptError):
             block_map.lookup(0)

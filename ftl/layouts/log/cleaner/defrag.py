@@ -6,6 +6,7 @@ Nothing is kept between two batches, and a later pass skips what an earlier one 
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -53,7 +54,7 @@ class Defrag:
                 await self._rewrite(due[:batch_blocks], stream)
                 due = due[batch_blocks:]
             else:
-                blocks, first = self._look_from(first)
+                blocks, first = await self._log.lagging_map.look(partial(self._look_from, first))
                 due = np.append(due, blocks)
             self._position = due.item(0) if len(due) else first
             await self._report()
@@ -72,6 +73,7 @@ class Defrag:
         return blocks, min(self._end, high * WINDOW_BLOCKS)
 
     async def _rewrite(self, blocks: Numbers, stream: int) -> None:
+        await self._log.lagging_map.prefetch(partial(self._log.maps.consult_for_moving, blocks))
         entries = self._log.current_map().get(blocks)
         stored: dict[int, Buffer] = {}
         order = entries[:, ADDRESS].argsort(kind="stable")

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -128,6 +129,8 @@ class Evacuator:
                 log.append({})
                 await self._runtime.pause()
             part = slice(start, start + HOLE_MAPS_AT_ONCE)
+            for hole_map in blocks[part].tolist():
+                await log.lagging_map.prefetch(partial(log.consult_span, hole_map))
             log.redraw(blocks[part], entries[part])
         log.rewrite_catalog(survivors.catalog_blocks)
         capacity = chunks * size * self._table.capacity // self._budget.segment_blocks

@@ -75,15 +75,14 @@ class SurvivorReader:
         slots = self._streams.take_for_survivors(len(victims) * size)
         chunks = await self._chunks.read(victims, start, slots)
 
-        lists = [self._listed(chunk) for chunk in chunks]
-        for index, chunk in enumerate(chunks):
-            if (chunk.failed or chunk.unlisted) and await self._chunks.mend(chunk):
-                chunk.failed = chunk.unlisted = False
-                lists[index] = self._listed(chunk)
-        ids = np.concatenate(lists)
+        look = partial(self._log.lagging_map.look, partial(self._look_up, chunks))
+        ids, chunk_of, entries = await look()
+        if faulty := [chunk for chunk in chunks if chunk.failed or chunk.unlisted]:
+            for chunk in faulty:
+                if await self._chunks.mend(chunk):
+                    chunk.failed = chunk.unlisted = False
+            ids, chunk_of, entries = await look()
         blocks = ids & BLOCK_MASK
-        chunk_of = np.arange(len(lists)).repeat([len(each) for each in lists])
-        entries = self._log.lagging_map.get(ids)
         places = entries[:, ADDRESS] - np.array([chunk.address for chunk in chunks]).take(chunk_of)
         live = (places >= 0) & (places < size)
         places += chunk_of * size
@@ -138,7 +137,10 @@ class SurvivorReader:
         log.warning("the summaries of segment %d do not list it all; the map will", segment)
         found, maps = [NO_NUMBERS], self._log.maps
         settled = None if maps.deleted else (maps.era, maps.eras.copy())
-        for blocks, entries, _ in self._log.lagging_map.walk_all():
+        first, block_map = 0, self._log.lagging_map
+        end = block_map.end_id
+        while first < end:
+            blocks, entries, first = await block_map.look(partial(block_map.step, first, end))
             found.append(blocks[entries[:, ADDRESS] >> self._log.table.shift == segment])
             await self._runtime.pause()
             if stopping():
@@ -147,6 +149,14 @@ class SurvivorReader:
         # A deletion moves entries to where the walk has been. An empty list must be a true one.
         if len(ids) or (settled == (maps.era, maps.eras) and not maps.deleted):
             self._quarantine.set_blocks(segment, ids)
+
+    def _look_up(self, chunks: list[Chunk]) -> tuple[Numbers, Numbers, Entries]:
+        """The ids that they list, the index of each one's chunk, and their entries."""
+        lists = [self._listed(chunk) for chunk in chunks]
+        ids = np.concatenate(lists)
+        self._log.maps.consult_for_moving(ids)
+        chunk_of = np.arange(len(lists)).repeat([len(each) for each in lists])
+        return ids, chunk_of, self._log.lagging_map.get(ids)
 
     def _listed(self, chunk: Chunk) -> Numbers:
         listed: list[Summary] = []

@@ -83,7 +83,7 @@ class Log(Committed):
         self._streams, self._queue, self._fetcher = streams, queue, fetcher
         self._staging, self._grouper, self._heads = streams.staging, mapper.grouper, space.heads
         self.space, self.pace, self.is_behind = space, queue.pace, queue.is_behind
-        self.let_flushes_pass = queue.let_flushes_pass
+        self.let_flushes_pass, self.consult_span = queue.let_flushes_pass, holes.consult
         #: What is appended inside a `with` of this goes to the device as one job.
         self.together = queue.together
         #: For others to read. Only the cleaner changes a segment's state, as it takes a victim.

@@ -118,8 +118,11 @@ class Mapper:
             self._release()
 
     def catch_up(self) -> None:
-        if not self._deferred:
-            return
+        if self._deferred:
+            # It cannot begin again, and a look may have asked for it.
+            self.block_map.run(self._catch_up, wait=True)
+
+    def _catch_up(self) -> None:
         rows = np.array(self._deferred).reshape(self.deferred_count, -1)
         newest, repeats = last_of_each(rows[:, 0])
         blocks = rows[newest, 0]

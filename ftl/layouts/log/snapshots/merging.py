@@ -59,6 +59,7 @@ class Merger:
         try:
             while self._maps.deleted:
                 await self._runtime.pause()
+                await self._log.lagging_map.prefetch(self._maps.consult_for_merging)
                 await self._health.until(self._has_room, waits_out_full=True)
                 self._log.merge_step()
                 self._health.progress.notify()

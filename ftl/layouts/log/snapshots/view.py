@@ -4,6 +4,7 @@ import errno
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from ftl.engine.staging import Staging
 from ftl.format.catalog import Snapshot
 from ftl.format.summary import LIVE
 from ftl.layouts.log.core.log import Log
+from ftl.map.block_map import BlockMap
 from ftl.map.snapshots import MAP_IDS, SnapshotMaps
 
 
@@ -43,6 +45,7 @@ class View(Engine):
     def __init__(
         self,
         snapshot: Snapshot,
+        block_map: BlockMap,
         maps: SnapshotMaps,
         reader: Reader,
         runtime: Runtime,
@@ -50,7 +53,7 @@ class View(Engine):
     ) -> None:
         self.era, self.size_bytes = snapshot.era, snapshot.size_bytes
         self.runtime, self.counters = runtime, Counters()
-        self._maps = maps
+        self._map, self._maps = block_map, maps
         self._reader = reader
         self._on_close = on_close
 
@@ -58,7 +61,8 @@ class View(Engine):
         if length > INLINE_BYTES:
             return None
         try:
-            return self._reader.try_range(offset, length, self._entries(offset, length))
+            entries = self._map.run(partial(self._entries, offset, length), wait=False)
+            return self._reader.try_range(offset, length, entries)
         except OSError:
             return None
 
@@ -105,7 +109,8 @@ class View(Engine):
         return {"failure": None}
 
     async def _read(self, offset: int, length: int) -> bytearray:
-        return await self._reader.read(offset, length, self._entries(offset, length))
+        entries = await self._map.look(partial(self._entries, offset, length))
+        return await self._reader.read(offset, length, entries)
 
     def _entries(self, offset: int, length: int) -> Entries:
         if self.era not in self._maps.standing():
@@ -123,6 +128,7 @@ class Views:
 
     def __post_init__(self) -> None:
         self._catalog, self._maps = self._log.catalog, self._log.maps
+        self._map = self._log.lagging_map
         self._open: list[View] = []
         #: What `own_bytes` has found, by the eras of a snapshot's neighbours and its own.
         self._own: dict[tuple[int, ...], int] = {}
@@ -139,7 +145,7 @@ class Views:
 
     def open(self, name: str) -> Engine:
         """The snapshot cannot be deleted until its view is closed."""
-        view = View(self.get(name), self._maps, self._reader, self._runtime, self._close)
+        view = View(self.get(name), self._map, self._maps, self._reader, self._runtime, self._close)
         self._open.append(view)
         return view
 
@@ -183,7 +189,7 @@ class Views:
             total = self._own.get((snapshot.era, *around)) if settled else None
             first = 0 if total is None else MAP_IDS
             while first < MAP_IDS:
-                more, first = maps.own_bytes(snapshot.era, first)
+                more, first = await self._map.look(partial(maps.own_bytes, snapshot.era, first))
                 total = (total or 0) + more
                 await self._runtime.pause()
             found[snapshot.name] = total or 0
