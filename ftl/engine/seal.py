@@ -148,7 +148,8 @@ class Sealer:
                 with self._queue.together:
                     if self._guarded(self._seal_everything):
                         return then()
-                self._health.raise_if_unwritable()
+                if not self.leaves.is_busy:
+                    self._health.raise_if_unwritable()
                 self._note_rush()
                 await self._health.progress.wait()
         finally:
@@ -220,7 +221,8 @@ class Sealer:
         began_at = self._runtime.now()
         while not (count := room()):
             self.raise_if_refused()
-            if not self.leaves.is_busy:
+            # Blocks that have waited for their leaves may yet leave garbage.
+            if not (self.leaves.is_busy or (self._flushes_waiting and self._staging.unsorted)):
                 self._layout.raise_if_stuck(began_at)
             since = self._runtime.now()
             self._pace.writers_waiting += 1

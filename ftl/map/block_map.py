@@ -95,7 +95,7 @@ class BlockMap:
     def has_leaves(self, blocks: list[int]) -> bool:
         """Whether a change of these blocks surely needs nothing from the store."""
         for block in blocks:
-            if not self._directory[block >> LEAF_SHIFT]:
+            if not (self._directory[leaf := block >> LEAF_SHIFT] or self.cache.is_known_hole(leaf)):
                 return False
         return not self.cache.has_snapshots
 

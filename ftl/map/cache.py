@@ -34,7 +34,7 @@ PARTITION_SHIFT = 18
 #: A leaf with its share of the sorted maps and of the arrays below.
 LEAF_COST_BYTES = LEAF_BLOCKS * ENTRY_BYTES + 200
 _EVICTED_AT_ONCE = 2048
-_MOST_ABSENT = 1 << 12
+_MOST_ABSENT = 2048
 _LEAST_SAVED_AT_ONCE = 1024
 _LEAVES_SHIFT = PARTITION_SHIFT - LEAF_SHIFT
 _UNKNOWN, _ALL_RESIDENT, _SOME_STORED = range(3)
@@ -132,6 +132,11 @@ class LeafCache:
     def place_to_read(self, number: int) -> int:
         """`places` for one leaf that is not resident."""
         return self.places(np.array([number])).item(0) if self._may_be_stored(number) else 0
+
+    def is_known_hole(self, number: int) -> bool:
+        """For a leaf of the volume's own map that is not resident."""
+        residence = self._residence.item(number >> _LEAVES_SHIFT)
+        return residence == _ALL_RESIDENT or number in self._absent
 
     def place_of_held(self, number: int) -> int:
         """`places` for one leaf of a snapshot's map."""

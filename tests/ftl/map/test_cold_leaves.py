@@ -5,6 +5,7 @@ import os
 from contextlib import closing
 from functools import partial
 from random import Random
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -200,6 +201,44 @@ def test_a_kill_while_a_flush_waits_for_leaves_loses_nothing():
     assert volume.read(40 * MIB, BLOCK) == b"x" * BLOCK and volume.audit() == Findings()
 
 
+def test_a_flush_that_waits_for_leaves_needs_no_room_in_the_directory():
+    volume = Booted(False)
+    volume.write(40 * MIB, b"x" * BLOCK)
+
+    def refuse(commit):
+        raise OSError(errno.ENOSPC, "full")
+
+    volume.store.commit = refuse
+    volume.engine.commits.request()
+    volume.runtime.poll()
+    assert volume.engine.gauges()["full"] and not volume.store.warmed
+    volume.flush()
+    assert volume.store.warmed
+
+
+def test_a_trim_works_on_a_full_volume_while_a_flush_waits_for_leaves():
+    volume, noise = Harness(CreateOptions(32 * MIB, 0.35, MIB)), Random(0).randbytes
+    engine, space, offset = volume.engine, volume.engine.log.space, 0
+    volume.device.most_bytes = lambda: volume.device.size_bytes
+    volume.write(0, noise(32 * MIB))
+    volume.runtime.wait(volume.runtime.spawn(engine.snapshots.create("taken")))
+    while space.free_blocks() > 24 or not engine.cleaner.is_exhausted():
+        volume.write(offset, data := noise(BLOCK * (64 if space.free_blocks() > 200 else 8)))
+        volume.flush()
+        volume.runtime.poll()
+        offset += len(data)
+    volume.idle(1)
+    while engine.staging.credits or space.free_blocks() > 0:
+        volume.write(offset := offset + BLOCK, noise(BLOCK))
+    # The trim's own leaves come first.
+    answers = [None, ColdError(0, lambda: None), *[None] * 9]
+    with patch.object(engine.log.maps, "consult", side_effect=answers):
+        trim, flush = engine.zero(0, 64 * BLOCK), engine.flush()
+        assert not flush.done
+        volume.runtime.wait(trim)
+    assert volume.read(0, BLOCK) == ZEROES
+
+
 @pytest.fixture
 def on_disk(tmp_path):
     blocks, runtime = np.arange(0, BLOCKS, 8), InlineRuntime()
@@ -239,9 +278,9 @@ def test_a_page_that_cannot_be_read_fails_the_look(on_disk, monkeypatch):
         return read
 
     runtime, look = on_disk
-    with monkeypatch.context() as patch:
-        patch.setattr(os, "pread", fail(errno.EIO))
-        patch.setattr(os, "preadv", fail(errno.EAGAIN))
+    with monkeypatch.context() as failing:
+        failing.setattr(os, "pread", fail(errno.EIO))
+        failing.setattr(os, "preadv", fail(errno.EAGAIN))
         with pytest.raises(OSError, match="Input/output"):
             runtime.wait(look())
     assert (runtime.wait(look()) == 7).all()
