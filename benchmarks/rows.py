@@ -51,6 +51,13 @@ ROWS = {
     "slow-full": Row(
         "slow disk: the same, full and cleaning", _FLUSHED, states.overwritten, slow_disk=True
     ),
+    "slow-full-cold": Row(
+        "slow disk: the same, with nothing cached at first",
+        _FLUSHED,
+        states.overwritten,
+        slow_disk=True,
+        cold_cache=True,
+    ),
     "slow-large-full": Row(
         "slow disk: 1 MiB sequential writes, full",
         _LARGE_WRITES,

@@ -20,7 +20,7 @@ Method
 - The slow disk is an ext4 on a device held to 500 IOPS and 100 MB/s, and needs root. It holds
   the whole volume directory, WAL and staging included. Its rows use a quarter of the size and
   twice the time.
-- Cold reads start with the contender's files dropped from the page cache. What readahead brings
+- Cold rows start with the contender's files dropped from the page cache. What readahead brings
   in stays there during the turn, which helps a log the more, the smaller the volume is.
 - Latency is fio's, from submission to reply, of reads or writes. CPU is the server's user and
   system time for each read or write. It leaves out the kernel's writeback threads.
@@ -140,7 +140,7 @@ def run_row(row, directory, options):
 
         def take_turn(name):
             if prepared:
-                if row.state is states.overwritten:
+                if row.state is states.overwritten and not row.cold_cache:
                     prepared[name].bring_into_cache()
                 prepared[name].resume()
                 time.sleep(_WAKE_SECONDS if name not in VOLUMES else 0)
